@@ -1,0 +1,5 @@
+"""``python -m roadmirror``."""
+
+from roadmirror.cli import main
+
+main()

@@ -1,0 +1,112 @@
+"""The road network: one row for each direction of each piece of road."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+import shapely
+from numpy.typing import NDArray
+
+from roadmirror.arrays import Floats, Ints
+
+SCHEMA = pl.Schema(
+    {
+        "segment_id": pl.String(),
+        "length_m": pl.Float64(),
+        "geometry": pl.Binary(),  # WKB, lon lat: a line or a point
+        "from_node": pl.String(),
+        "to_node": pl.String(),
+        "name": pl.String(),
+        "free_flow_kmh": pl.Float64(),
+        "road_class": pl.String(),
+        "osm_nodes": pl.List(pl.Int64()),  # in driving order
+    }
+)
+
+# Below this many ids, a dictionary beats a join with the whole network.
+_FEW_IDS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Segments in ``SCHEMA``. Ids are unique and lengths positive; the rest may be null.
+
+    Everywhere else a segment is its row number here.
+    """
+
+    segments: pl.DataFrame
+
+    @classmethod
+    def from_columns(cls, table: pl.DataFrame) -> "Network":
+        """Make a network of trusted columns, with nulls for those of ``SCHEMA`` that are absent."""
+        return cls(
+            table.select(
+                (pl.col(name) if name in table.columns else pl.lit(None)).cast(kind).alias(name)
+                for name, kind in SCHEMA.items()
+            )
+        )
+
+    def __len__(self) -> int:
+        return self.segments.height
+
+    def __reduce__(self) -> tuple[type["Network"], tuple[pl.DataFrame]]:
+        """Send the table alone to a worker, without what was derived from it."""
+        return Network, (self.segments,)
+
+    @cached_property
+    def ids(self) -> pl.Series:
+        return self.segments["segment_id"]
+
+    @cached_property
+    def length_m(self) -> Floats:
+        return self.segments["length_m"].to_numpy()
+
+    @cached_property
+    def _row_of(self) -> dict[str, int]:
+        return {segment_id: row for row, segment_id in enumerate(self.ids.to_list())}
+
+    def rows(self, ids: pl.Series | list[str]) -> Ints:
+        """The row of each id, or -1 for an id that the network lacks."""
+        if len(ids) < _FEW_IDS:
+            row_of = self._row_of.get
+            names = ids if isinstance(ids, list) else ids.to_list()
+            return np.array([row_of(name, -1) for name in names], np.int32)
+        known = self.ids.to_frame().with_row_index("row")
+        wanted = pl.Series("segment_id", ids, pl.String).to_frame()
+        found = wanted.join(known, on="segment_id", how="left", maintain_order="left")
+        return found["row"].cast(pl.Int32).fill_null(-1).to_numpy()
+
+    def geometries(self) -> NDArray[Any]:
+        """Shapely geometries, None where there is none. Large, so not kept."""
+        return np.asarray(shapely.from_wkb(self.segments["geometry"].to_numpy()))
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """West, south, east and north of each segment, ``(N, 4)``; NaN without a geometry."""
+        parts = self.segments["geometry"].to_frame().iter_slices(100_000)
+        return np.vstack([shapely.bounds(shapely.from_wkb(p.to_series().to_numpy())) for p in parts])
+
+    @cached_property
+    def junctions(self) -> Ints:
+        """The junction where each segment starts and ends, ``(N, 2)``; -1 where unknown.
+
+        Junctions are numbered from ``from_node`` and ``to_node`` or, where those are missing,
+        from the ends of the line, to about ten centimetres.
+        """
+        ends = []
+        named = not any(self.segments[name].has_nulls() for name in ("from_node", "to_node"))
+        lines = None if named else self.geometries()
+        for name, position in (("from_node", 0), ("to_node", -1)):
+            nodes = self.segments[name]
+            if lines is not None:
+                points = shapely.get_point(lines, position)
+                lon, lat = (
+                    pl.Series(np.rint(axis(points) * 1e6)).cast(pl.Int64, strict=False)
+                    for axis in (shapely.get_x, shapely.get_y)
+                )
+                nodes = nodes.fill_null("@" + lon.cast(pl.String) + " " + lat.cast(pl.String))
+            ends.append(nodes)
+        numbers = pl.concat(ends).rank("dense").cast(pl.Int32).fill_null(0).to_numpy() - 1
+        return np.ascontiguousarray(numbers.reshape(2, -1).T)

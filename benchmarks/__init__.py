@@ -1,0 +1,1 @@
+"""Seeded benchmarks. Each prints ratios to a peer measured in the same run."""

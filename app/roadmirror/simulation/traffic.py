@@ -20,9 +20,9 @@ _DEFAULT_KMH = 40.0
 _WARM_UP_STEPS = 24  # longer than any incident, so a fresh start looks like a long run
 _DISTRICT_M = 1100.0
 _MAX_DISTRICTS = 256  # along one side
-_INCIDENTS_PER_KM_STEP = 0.0015  # at the height of the rush
+_INCIDENTS_PER_KM_STEP = 0.003  # at the height of the rush
 _INCIDENT_STEPS = (4, 12)
-_QUEUE_REACH_M = 700.0
+_QUEUE_REACH_M = 2500.0
 _QUEUE_KEPT = 0.6  # of a queue, from one step to the next
 _JAM_SLOWDOWN = 4.0
 

@@ -1,0 +1,62 @@
+"""What a user can state about a file that the file itself leaves open."""
+
+import io
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Literal, TypeAlias
+from zoneinfo import available_timezones
+
+from roadmirror.errors import InputError
+
+SpeedUnit: TypeAlias = Literal["kmh", "mph", "mps"]
+DateOrder: TypeAlias = Literal["dmy", "mdy"]
+DecimalMark: TypeAlias = Literal["point", "comma"]
+RepeatedHour: TypeAlias = Literal["earlier", "later"]
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Each option settles one ambiguity. Left unset, the readers resolve it or report it."""
+
+    timezone: str | None = None  # of times that carry no offset
+    columns: dict[str, str] = field(default_factory=dict)  # our name -> the file's header
+    speed_unit: SpeedUnit | None = None  # of a column named just "speed"
+    wide: str | None = None  # what a wide table's cells hold, such as "speed_mph"
+    date_order: DateOrder | None = None
+    repeated_hour: RepeatedHour | None = None
+    local_times: bool = False  # times are wall-clock times, whatever offset they carry
+    decimal: DecimalMark | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.timezone is not None:
+            check_timezone(self.timezone)
+        if self.encoding is not None:
+            check_encoding(self.encoding)
+
+    def or_timezone(self, timezone: str | None) -> "ReadOptions":
+        """These options, with the model's or network's zone unless the user gave one."""
+        return self if self.timezone else replace(self, timezone=timezone)
+
+
+def check_timezone(name: str) -> None:
+    if name not in _timezones():
+        raise InputError(
+            f"{name!r} is not a time zone. Give an IANA name, such as Europe/Copenhagen or UTC.",
+            "bad_timezone",
+        )
+
+
+@cache
+def _timezones() -> set[str]:
+    return available_timezones() - {"localtime", "Factory"}
+
+
+def check_encoding(name: str) -> None:
+    try:
+        io.TextIOWrapper(io.BytesIO(b"\xff\xfe\0\0"), name, errors="replace").read()
+    except (LookupError, ValueError):
+        raise InputError(
+            f"{name!r} is not a text encoding. Give one such as utf-8, cp1250 or shift_jis.",
+            "bad_encoding",
+        ) from None

@@ -1,0 +1,190 @@
+"""The compiled loops of mirror BP.
+
+Messages are held as odds. With w = exp(2J), a spin's odds R and the message r that came in along
+an edge, the message that goes out along it is (w·R + r) / (R + w·r). The spin's log-odds is
+``offset + freedom * incoming``, where ``incoming`` is the sum of the logs of its messages.
+Indices are unsigned, which spares Numba its check for negative ones.
+"""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import inline, kernel, parallel_kernel
+from roadmirror.ising.layout import RUN_SPINS, Layout
+from roadmirror.vector_math import exp, log
+
+MAX_LOG_ODDS = np.float32(60)  # so that w·R stays within float32
+_FACTORS_PER_LOG = 4  # so does a product of this many messages
+_ONE = np.float32(1)
+_u64 = np.uint64
+
+
+class State(NamedTuple):
+    """float32 arrays in the layout's order."""
+
+    weights: Floats  # by message
+    messages: Floats  # by message
+    offset: Floats  # by place: pin·target + (1 - pin)·field
+    freedom: Floats  # by place: 1 - pin
+    incoming: Floats  # by place
+
+
+@inline
+def _spin_odds(offset: np.float32, freedom: np.float32, incoming: np.float32) -> np.float32:
+    return exp(min(max(offset + freedom * incoming, -MAX_LOG_ODDS), MAX_LOG_ODDS))
+
+
+@inline
+def _message(
+    odds: np.float32, received: np.float32, w: np.float32, old: np.float32, damping: np.float32
+) -> tuple[np.float32, np.float32]:
+    """The damped message, and the relative change that the undamped one would make."""
+    new = (w * odds + received) / (odds + w * received)
+    return damping * old + (_ONE - damping) * new, abs(new - old) / min(new, old)
+
+
+@kernel
+def _sweep_block(layout: Layout, state: State, block: int, damping: np.float32) -> float:
+    """Update one block's spins, run by run, and return the largest change of a message."""
+    weights, messages, offset, freedom, incoming = state
+    reverse = layout.reverse
+    runs = range(layout.block_start[block], layout.block_start[block + 1])
+    received = np.empty(layout.run_degree[runs.start : runs.stop].max() * RUN_SPINS, np.float32)
+    odds = np.ones(RUN_SPINS, np.float32)
+    worst = np.zeros(RUN_SPINS, np.float32)
+    for run in runs:
+        first, sent = _u64(layout.run_start[run]), _u64(layout.run_message[run])
+        width, degree = _u64(layout.run_start[run + 1]) - first, _u64(layout.run_degree[run])
+        for at in range(degree * width):
+            received[at] = messages[reverse[sent + at]]
+        _sum_logs(received, degree, width, odds, incoming, first)
+        for lane in range(width):
+            place = first + lane
+            odds[lane] = _spin_odds(offset[place], freedom[place], incoming[place])
+        for row in range(degree):
+            for lane in range(width):
+                at = row * width + lane
+                messages[sent + at], change = _message(
+                    odds[lane], received[at], weights[sent + at], messages[sent + at], damping
+                )
+                worst[lane] = max(worst[lane], change)
+    return float(worst.max())
+
+
+@inline
+def _sum_logs(
+    table: Floats, rows: np.uint64, width: np.uint64, product: Floats, out: Floats, first: np.uint64
+) -> None:
+    """Write the sum of the logs of each column to ``out[first:]``. ``product`` is scratch."""
+    for lane in range(width):
+        product[lane], out[first + lane] = 1, 0
+    for row in range(rows):
+        for lane in range(width):
+            product[lane] *= table[row * width + lane]
+        if row + 1 == rows or (row + 1) % _FACTORS_PER_LOG == 0:
+            for lane in range(width):
+                out[first + lane] += log(product[lane])
+                product[lane] = 1
+
+
+@kernel
+def sweep_serial(
+    layout: Layout, state: State, damping: np.float32, tolerance: float, limit: int
+) -> tuple[int, float]:
+    """Sweep until no message changes by more than ``tolerance``: the sweeps and the residual."""
+    sweeps, residual = 0, np.inf
+    while sweeps < limit and residual > tolerance:
+        sweeps, residual = sweeps + 1, 0.0
+        for block in range(len(layout.block_start) - 1):
+            residual = max(residual, _sweep_block(layout, state, block, damping))
+    return sweeps, residual
+
+
+@parallel_kernel
+def sweep_parallel(
+    layout: Layout, state: State, damping: np.float32, tolerance: float, limit: int
+) -> tuple[int, float]:
+    """``sweep_serial`` with the blocks of each round shared among the cores."""
+    changes = np.empty(len(layout.block_start) - 1)
+    sweeps, residual = 0, np.inf
+    while sweeps < limit and residual > tolerance:
+        for turn in range(len(layout.round_start) - 1):
+            for block in numba.prange(layout.round_start[turn], layout.round_start[turn + 1]):
+                changes[block] = _sweep_block(layout, state, np.int64(block), damping)
+        sweeps, residual = sweeps + 1, 0.0
+        for change in changes:
+            residual = max(residual, change)
+    return sweeps, residual
+
+
+@kernel
+def spread(
+    layout: Layout,
+    state: State,
+    changed: Ints,
+    queued: Bools,
+    damping: np.float32,
+    tolerance: float,
+    budget: int,
+) -> tuple[bool, float]:
+    """Update the ``changed`` places, then whichever receive a new message, within a budget.
+
+    A change within the tolerance is not written, so it cannot build up unseen over many calls.
+    ``queued`` is all false before and, if the work list was emptied, after. Returns whether it
+    was, and the largest change left unwritten.
+    """
+    weights, messages, offset, freedom, incoming = state
+    queue = np.empty(len(changed) + budget + len(queued), np.uint32)
+    head, tail, residual = 0, len(changed), 0.0
+    queue[:tail] = changed
+    while head < min(tail, budget):
+        place = queue[head]
+        head, queued[place] = head + 1, False
+        run = layout.run_of[place]
+        width = _u64(layout.run_start[run + 1] - layout.run_start[run])
+        first = _u64(layout.run_message[run]) + _u64(place - layout.run_start[run])
+        degree = _u64(layout.run_degree[run])
+        total, product = np.float32(0), _ONE
+        for row in range(degree):
+            product *= messages[layout.reverse[first + row * width]]
+            if row + 1 == degree or (row + 1) % _FACTORS_PER_LOG == 0:
+                total, product = total + log(product), _ONE
+        incoming[place] = total
+        odds = _spin_odds(offset[place], freedom[place], total)
+        for row in range(degree):
+            at = first + row * width
+            received = messages[layout.reverse[at]]
+            message, change = _message(odds, received, weights[at], messages[at], damping)
+            if change <= tolerance:
+                residual = max(residual, float(change))
+                continue
+            messages[at] = message
+            tail = _enqueue(queue, tail, queued, layout.receiver[at])
+            if damping > 0:  # the message has gone only part of its way
+                tail = _enqueue(queue, tail, queued, place)
+    return head == tail, residual
+
+
+@inline
+def _enqueue(queue: Ints, tail: int, queued: Bools, place: np.uint32) -> int:
+    queue[tail] = place
+    tail += not queued[place]
+    queued[place] = True
+    return tail
+
+
+@kernel
+def impose(state: State, places: Ints, field: Floats, pin: Floats, target: Floats) -> int:
+    """Set the evidence of ``places``. Returns the first row that is not valid, or else -1."""
+    for row in range(len(places)):
+        if not 0 <= pin[row] <= 1 or np.isnan(field[row]) or (pin[row] and np.isnan(target[row])):
+            return row
+    for row, place in enumerate(places):
+        freedom = _ONE - pin[row]
+        pinned = pin[row] * min(max(target[row], -MAX_LOG_ODDS), MAX_LOG_ODDS) if pin[row] else 0
+        state.offset[place] = pinned + freedom * min(max(field[row], -MAX_LOG_ODDS), MAX_LOG_ODDS)
+        state.freedom[place] = freedom
+    return -1

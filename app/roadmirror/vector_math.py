@@ -1,0 +1,34 @@
+"""float32 log and exp as plain arithmetic, good to about 3e-7.
+
+The C library's functions are calls, which keep a compiled loop from using vector instructions.
+"""
+
+import numpy as np
+
+from roadmirror.compiled import inline
+
+_f32 = np.float32
+_LN2 = _f32(np.log(2))
+_SQRT_HALF_BITS = 0x3F3504F3
+
+
+@inline
+def log(x: np.float32) -> np.float32:
+    """For a normal, positive x = m·2^e, with m near 1 and ln m = 2 artanh((m - 1) / (m + 1))."""
+    bits = _f32(x).view(np.int32)
+    exponent = np.int32(bits - _SQRT_HALF_BITS) >> 23
+    mantissa = np.int32(bits - (exponent << 23)).view(np.float32)
+    s = (mantissa - _f32(1)) / (mantissa + _f32(1))
+    s2 = s * s
+    series = _f32(2) + s2 * (_f32(2 / 3) + s2 * (_f32(2 / 5) + s2 * _f32(2 / 7)))
+    return _f32(s * series + _f32(np.int32(exponent)) * _LN2)
+
+
+@inline
+def exp(x: np.float32) -> np.float32:
+    """For |x| < 87, as 2^k · e^r with |r| ≤ ln 2 / 2."""
+    k = np.floor(x * _f32(1 / _LN2) + _f32(0.5))
+    r = x - k * _LN2
+    tail = _f32(1 / 6) + r * (_f32(1 / 24) + r * (_f32(1 / 120) + r * _f32(1 / 720)))
+    series = _f32(1) + r * (_f32(1) + r * (_f32(1 / 2) + r * tail))
+    return _f32(series * np.int32((np.int32(k) + 127) << 23).view(np.float32))

@@ -47,7 +47,7 @@ def _read_options(
 ) -> ReadOptions:
     return ReadOptions(
         timezone=timezone,
-        columns=dict(map(_column_pair, column or [])),
+        columns=tuple(map(_column_pair, column or [])),
         speed_unit=speed_unit,
         wide=wide,
         date_order=date_order,

@@ -1,15 +1,16 @@
 """What a user can state about a file that the file itself leaves open."""
 
 import io
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal, TypeAlias
 from zoneinfo import available_timezones
 
 from roadmirror.errors import InputError
+from roadmirror.tables.layouts import MEASURES, check_column_name
 
 SpeedUnit: TypeAlias = Literal["kmh", "mph", "mps"]
-DateOrder: TypeAlias = Literal["dmy", "mdy"]
+DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
 DecimalMark: TypeAlias = Literal["point", "comma"]
 RepeatedHour: TypeAlias = Literal["earlier", "later"]
 
@@ -19,7 +20,7 @@ class ReadOptions:
     """Each option settles one ambiguity. Left unset, the readers resolve it or report it."""
 
     timezone: str | None = None  # of times that carry no offset
-    columns: dict[str, str] = field(default_factory=dict)  # our name -> the file's header
+    columns: tuple[tuple[str, str], ...] = ()  # pairs of our name and the file's header
     speed_unit: SpeedUnit | None = None  # of a column named just "speed"
     wide: str | None = None  # what a wide table's cells hold, such as "speed_mph"
     date_order: DateOrder | None = None
@@ -33,6 +34,10 @@ class ReadOptions:
             check_timezone(self.timezone)
         if self.encoding is not None:
             check_encoding(self.encoding)
+        for ours, _ in self.columns:
+            check_column_name(ours)
+        if self.wide not in (None, *MEASURES):
+            raise InputError(f"--wide takes one of {', '.join(MEASURES)}, not {self.wide!r}.")
 
     def or_timezone(self, timezone: str | None) -> "ReadOptions":
         """These options, with the model's or network's zone unless the user gave one."""

@@ -1,7 +1,7 @@
 """Text cells that a spreadsheet will not run as formulas, and the way back.
 
 A risky cell gets an apostrophe in front. So does a cell that already looks guarded, which makes
-the step reversible. Signed ids of digits, such as ``-4711#2``, can run nothing and stay as they are.
+the step reversible. Signed digits, such as the id ``-4711#2``, can run nothing and stay as is.
 """
 
 import polars as pl

@@ -15,6 +15,7 @@ import polars.selectors as cs
 from polars.io.plugins import register_io_source
 
 from roadmirror.errors import InputError
+from roadmirror.tables.sources import ending
 from roadmirror.tables.spreadsheet import guard
 
 Writer: TypeAlias = Callable[[Iterator[pl.DataFrame], IO[bytes]], None]
@@ -68,11 +69,6 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         raise InputError(f"Cannot write {path}: {reason}.", "cannot_write") from error
 
 
-def ending(path: Path) -> str:
-    """The ending that names the format: ``.csv`` for both ``a.CSV`` and ``a.csv.gz``."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
 def _writer_for(path: Path) -> Writer:
     writers: dict[str, Writer] = {
         ".csv": _write_csv,
@@ -97,7 +93,8 @@ def _to_bytes(write: Writer, frame: pl.DataFrame) -> bytes:
     return buffer.getvalue()
 
 
-def _with_text_times(frame: pl.DataFrame) -> pl.DataFrame:
+def with_text_times(frame: pl.DataFrame) -> pl.DataFrame:
+    """Instants as ISO 8601 in UTC, with a fraction only where there is one."""
     instants = cs.datetime(time_zone="*").dt.convert_time_zone("UTC")
     return frame.with_columns(instants.dt.to_string("%Y-%m-%dT%H:%M:%S%.fZ"))
 
@@ -108,18 +105,18 @@ def _write_csv(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
             guard((cs.string() | cs.categorical() | cs.enum()).cast(pl.String)),
             cs.list().cast(pl.List(pl.String)).list.join(" "),
         )
-        file.write(_with_text_times(cells).write_csv(include_header=number == 0).encode())
+        file.write(with_text_times(cells).write_csv(include_header=number == 0).encode())
 
 
 def _write_json_lines(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
     for frame in frames:
-        file.write(_with_text_times(frame).write_ndjson().encode())
+        file.write(with_text_times(frame).write_ndjson().encode())
 
 
 def _write_json(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
     file.write(b"[")
     for number, frame in enumerate(frame for frame in frames if frame.height):
-        file.write(b"," * (number > 0) + _with_text_times(frame).write_json().encode()[1:-1])
+        file.write(b"," * (number > 0) + with_text_times(frame).write_json().encode()[1:-1])
     file.write(b"]")
 
 

@@ -1,0 +1,102 @@
+"""A table's geometry, however it is written, as points and lines in longitude and latitude."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import polars as pl
+import pyproj
+import shapely
+from numpy.typing import NDArray
+from shapely import GeometryType
+
+from roadmirror.arrays import Floats
+from roadmirror.tables.numbers import read_numbers
+from roadmirror.tables.rows import Rows
+
+Shapes: TypeAlias = NDArray[Any]  # of Shapely geometries, or None
+
+
+def read_shapes(rows: Rows) -> Shapes:
+    """Each row's ``geometry``; else the line between its two ends; else its ``lat`` and ``lon``."""
+    with np.errstate(all="ignore"):
+        shapes = _written_shapes(rows)
+        for names in (("start_lon", "start_lat", "end_lon", "end_lat"), ("lon", "lat")):
+            if all(name in rows.cells for name in names):
+                degrees = np.column_stack([read_numbers(rows, n, 180).values for n in names])
+                fill = shapely.is_missing(shapes) & np.isfinite(degrees).all(axis=1)
+                make = shapely.points if len(names) == 2 else shapely.linestrings
+                shapes[fill] = make(
+                    degrees[fill] if len(names) == 2 else degrees[fill].reshape(-1, 2, 2)
+                )
+    _check_degrees(rows, shapes)
+    shapes[~rows.good] = None
+    return shapes
+
+
+def lengths_m(shapes: Shapes) -> Floats:
+    """The length of each line on the WGS 84 ellipsoid; 0 for a point or for no geometry."""
+    points, owner = shapely.get_coordinates(shapes, return_index=True)
+    if len(points) < 2:
+        return np.zeros(len(shapes))
+    steps = np.asarray(pyproj.Geod(ellps="WGS84").line_lengths(points[:, 0], points[:, 1]))
+    return np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), len(shapes))
+
+
+def _written_shapes(rows: Rows) -> Shapes:
+    if "geometry" in rows.cells and rows.cells["geometry"].dtype == pl.Binary:
+        written = rows.present("geometry")
+        shapes = shapely.from_wkb(rows.cells["geometry"].to_numpy(), on_invalid="ignore")
+    else:
+        text = rows.trimmed("geometry").str.replace(r"(?i)^SRID=\d+;", "").fill_null("")
+        written = ~text.str.to_lowercase().is_in(["", "na", "nan", "null", "none"]).to_numpy()
+        shapes = np.full(len(rows), None)
+        for start, parse in (
+            (r"(?i)^(?:multi)?(?:point|linestring)", shapely.from_wkt),
+            (r"^\{", shapely.from_geojson),
+            (r"^0[01][0-9A-Fa-f]+$", shapely.from_wkb),
+        ):
+            these = text.str.contains(start)
+            shapes[these.to_numpy()] = parse(text.filter(these).to_numpy(), on_invalid="ignore")
+    rows.reject(
+        written & shapely.is_missing(shapes),
+        "bad_geometry",
+        lambda row: (
+            f"{rows.show('geometry', row)} is not a line or a point. "
+            'Write it as "LINESTRING (lon lat, lon lat)", in quotes in a CSV file.'
+        ),
+    )
+    return _simplest(rows, np.asarray(shapes))
+
+
+def _simplest(rows: Rows, shapes: Shapes) -> Shapes:
+    """Without heights, and with a line that a GIS saved in parts joined again."""
+    shapes[shapely.is_empty(shapes)] = None
+    raised = shapely.get_coordinate_dimension(shapes) > 2
+    shapes[raised] = shapely.force_2d(shapes[raised])
+    kind = shapely.get_type_id(shapes)
+    in_parts = np.isin(kind, [GeometryType.MULTIPOINT, GeometryType.MULTILINESTRING])
+    single = in_parts & (shapely.get_num_geometries(shapes) == 1)
+    shapes[single] = shapely.get_geometry(shapes[single], 0)
+    several = (kind == GeometryType.MULTILINESTRING) & ~single
+    several[several] = np.isfinite(shapely.length(shapes[several]))
+    shapes[several] = shapely.line_merge(shapes[several], directed=True)
+    allowed = [GeometryType.MISSING, GeometryType.POINT, GeometryType.LINESTRING]
+    rows.reject(
+        ~np.isin(shapely.get_type_id(shapes), allowed),
+        "bad_geometry",
+        lambda row: f"{rows.show('geometry', row)} is neither one unbroken line nor a point.",
+    )
+    return shapes
+
+
+def _check_degrees(rows: Rows, shapes: Shapes) -> None:
+    points, owner = shapely.get_coordinates(shapes, return_index=True)
+    outside = ~(np.abs(points) <= (180, 90)).all(axis=1)
+
+    def explain(row: int) -> str:
+        x, y = points[outside & (owner == row)][0]
+        if abs(x) <= 90 and abs(y) <= 180:
+            return f"Latitude and longitude look swapped in ({x:g} {y:g}). Longitude comes first."
+        return f"({x:g} {y:g}) is not in degrees. Reproject the network to WGS 84 (EPSG:4326)."
+
+    rows.reject(np.isin(np.arange(len(rows)), owner[outside]), "bad_geometry", explain)

@@ -1,0 +1,196 @@
+"""Networks from and to files. A faulty segment is an error, since every answer must cover it."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import shapely
+
+from roadmirror.arrays import Floats
+from roadmirror.errors import InputError
+from roadmirror.network.geojson import feature_collection
+from roadmirror.network.geometry import lengths_m, read_shapes
+from roadmirror.network.segments import Network
+from roadmirror.tables.files import read_files
+from roadmirror.tables.layouts import METRES, METRES_PER_SECOND, NETWORK
+from roadmirror.tables.numbers import read_numbers
+from roadmirror.tables.options import ReadOptions, check_timezone
+from roadmirror.tables.report import ReadReport
+from roadmirror.tables.rows import Rows, quote
+from roadmirror.tables.sources import ending, naming_faults
+from roadmirror.tables.writing import replacing, write_table
+
+_TEXT_COLUMNS = ("segment_id", "from_node", "to_node", "name", "road_class")
+_LENGTH_RANGE_M = (0.001, 1_000_000)
+_PLAUSIBLE_LENGTH_M = 100_000
+_FREE_FLOW_RANGE_KMH = (1, 300)
+_USUAL_LENGTH_RATIO = (0.7, 2.5)  # of a stated length to that of its line, which may cut corners
+
+
+def read_network(
+    path: Path, options: ReadOptions | None = None, report: ReadReport | None = None
+) -> Network:
+    """Read a table of segments or a GeoJSON file. Only warnings go into ``report``."""
+    own = ReadReport()
+    parts = list(read_files([path], NETWORK, options or ReadOptions(), own, _check_segments))
+    if own.dropped:
+        faults = [line for examples in own.examples.values() for line in examples]
+        summary = (
+            f"{own.rows_read - own.rows_kept:,} of the network's rows must be mended or removed."
+        )
+        raise InputError("\n".join([summary, *faults]), next(iter(own.dropped)))
+    if not own.rows_read:
+        raise InputError(f"{path} holds no segments.", "empty_file")
+    with naming_faults(str(path)):
+        segments = _one_row_each(pl.concat(parts), own)
+    for warning in own.warnings:
+        (report or own).warn(warning)
+    return Network.from_columns(segments)
+
+
+def network_timezone(path: Path, options: ReadOptions) -> str | None:
+    """The zone that a network file names for its segments, as NPMRDS exports do, if only one."""
+    parts = read_files(
+        [path], NETWORK, options, ReadReport(), lambda rows: rows.trimmed("timezone")
+    )
+    zones = {zone for part in parts for zone in part.drop_nulls().unique()}
+    if len(zones) != 1 or options.timezone:
+        return None
+    (zone,) = zones
+    with naming_faults(str(path)):
+        check_timezone(zone)
+    return str(zone)
+
+
+def write_network(network: Network, path: Path) -> None:
+    """Write a table, with its geometry as WKT, or GeoJSON, by the path's ending."""
+    if ending(path) == ".geojson":
+        with replacing(path) as file:
+            file.write(feature_collection(network))
+    else:
+        write_table(map(_with_wkt, network.segments.iter_slices(100_000)), path)
+
+
+def _with_wkt(segments: pl.DataFrame) -> pl.DataFrame:
+    shapes = shapely.from_wkb(segments["geometry"].to_numpy())
+    text = np.asarray(shapely.to_wkt(shapes, rounding_precision=-1)).tolist()
+    return segments.with_columns(geometry=pl.Series(text, dtype=pl.String))
+
+
+def _check_segments(rows: Rows) -> pl.DataFrame:
+    text = {name: rows.trimmed(name) for name in (*_TEXT_COLUMNS, "active_from")}
+    ids = text["segment_id"]
+    rows.reject(ids.is_null().to_numpy(), "missing_segment", lambda _: "segment_id is missing.")
+    is_total = ids.str.contains(r"(?i)^(?:grand )?(?:totals?|sum):?$").fill_null(False).to_numpy()
+    rows.reject(
+        is_total & (np.arange(len(rows)) == len(rows) - 1),
+        "bad_row",
+        lambda _: "The last row is a total, not a segment.",
+    )
+    shapes = read_shapes(rows)
+    return pl.DataFrame(
+        {
+            **text,
+            "length_m": _lengths_m(rows, drawn_m=lengths_m(shapes)),
+            "geometry": pl.Series(shapely.to_wkb(shapes).tolist(), dtype=pl.Binary),
+            "free_flow_kmh": pl.Series(_free_flow_kmh(rows), nan_to_null=True),
+            "osm_nodes": _osm_nodes(rows),
+            "row": rows.index + 1,
+        }
+    )
+
+
+def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
+    """The stated length, or where there is none that of the line."""
+    units = {f"length_{unit}": metres for unit, metres in METRES.items()} | {"length": 1.0}
+    name = _best_column(rows, list(units)) or "length_m"
+    stated, garbled = read_numbers(rows, name, _PLAUSIBLE_LENGTH_M / units[name])
+    rows.reject(garbled, "bad_length", lambda row: f"{rows.show(name, row)} is not a number.")
+    stated = stated.clip(-1e12, 1e12) * units[name]
+    length_m = np.where(np.isnan(stated) | (stated == 0), drawn_m, stated)
+    shortest, longest = _LENGTH_RANGE_M
+    rows.reject(
+        (length_m < shortest) | (length_m > longest),
+        "bad_length",
+        lambda row: (
+            f"The length is {'missing' if length_m[row] == 0 else f'{length_m[row]:g} m'}. "
+            "Give a length_m above 0 and up to 1,000 km, or a line geometry."
+        ),
+    )
+    both = (stated > 0) & (drawn_m > 0)
+    if both.any():
+        ratio = np.median(stated[both] / drawn_m[both])
+        if not _USUAL_LENGTH_RATIO[0] <= ratio <= _USUAL_LENGTH_RATIO[1]:
+            rows.reading.warn(
+                f"the lengths are {ratio:.3g} times those of the lines. If they are in another "
+                "unit, give --column length_km=HEADER, length_mi=HEADER or length_ft=HEADER."
+            )
+    elif name == "length":
+        rows.reading.warn("the lengths name no unit and were read as metres.")
+    return length_m
+
+
+def _best_column(rows: Rows, names: list[str]) -> str | None:
+    stated = [ours for ours, _ in rows.reading.options.columns if ours in names]
+    return next((name for name in (*stated, *names) if name in rows.cells), None)
+
+
+def _free_flow_kmh(rows: Rows) -> Floats:
+    """Free-flow speeds are only a prior, so a doubtful one is left out with a warning."""
+    reading = rows.reading
+    name = _best_column(rows, [*(f"free_flow_{unit}" for unit in METRES_PER_SECOND), "free_flow"])
+    unit = reading.options.speed_unit if name == "free_flow" else name and name.rpartition("_")[2]
+    if name and not unit:
+        reading.warn(
+            f"{quote(reading.headers[name])} names no unit and was not used. "
+            "Give --column free_flow_kmh=HEADER or free_flow_mph=HEADER."
+        )
+    if not name or not unit:
+        return np.full(len(rows), np.nan)
+    slowest, fastest = _FREE_FLOW_RANGE_KMH
+    speed, garbled = read_numbers(rows, name, ceiling=fastest)
+    speed_kmh = speed.clip(-1e6, 1e6) * (METRES_PER_SECOND[unit] / METRES_PER_SECOND["kmh"])
+    doubtful = garbled | (speed_kmh < slowest) | (speed_kmh > fastest)
+    if doubtful.any():
+        first = int(doubtful.argmax())
+        reading.warn(
+            f"{doubtful.sum():,} free-flow speeds were not used, such as "
+            f"{rows.show(name, first)} in row {rows.index[first] + 1}."
+        )
+    return np.where(doubtful, np.nan, speed_kmh)
+
+
+def _osm_nodes(rows: Rows) -> pl.Series:
+    column = rows.cells.get("osm_nodes")
+    if column is not None and column.dtype == pl.List:
+        return column.cast(pl.List(pl.Int64))
+    text = rows.trimmed("osm_nodes")
+    well_formed = text.str.contains(r"^\[?\s*(?:-?[0-9]{1,18}(?:[\s,;]+-?[0-9]{1,18})*)?\s*\]?$")
+    rows.reject(
+        ~well_formed.fill_null(True).to_numpy(),
+        "bad_osm_nodes",
+        lambda row: f"{rows.show('osm_nodes', row)} is not a list of whole numbers.",
+    )
+    return text.str.extract_all("-?[0-9]+").cast(pl.List(pl.Int64), strict=False)
+
+
+def _one_row_each(segments: pl.DataFrame, report: ReadReport) -> pl.DataFrame:
+    """Drop rows that only repeat another, and all but the newest of a segment's dated versions."""
+    if segments["segment_id"].is_unique().all():
+        return segments
+    version = pl.col("active_from").fill_null("")
+    kept = segments.filter(version == version.max().over("segment_id"))
+    kept = kept.unique(pl.exclude("row"), keep="first", maintain_order=True)
+    clashes = kept.filter(pl.col("segment_id").is_duplicated())
+    if clashes.height:
+        name = clashes["segment_id"][0]
+        first, second = clashes.filter(segment_id=name)["row"].head(2)
+        raise InputError(
+            f"Rows {first} and {second} give different segments the id {quote(name)}. "
+            "Each direction of each piece of road needs an id of its own.",
+            "duplicate_segment",
+        )
+    report.warn(
+        f"Left out {segments.height - kept.height:,} repeated or older rows of the network."
+    )
+    return kept

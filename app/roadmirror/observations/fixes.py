@@ -1,0 +1,139 @@
+"""GPS fixes from files and from request bodies, through the same checks.
+
+Both give frames of ``vehicle`` (a keyed hash), ``time_ms``, ``lat``, ``lon``, ``heading_deg`` and
+``accuracy_m`` (either may be null), and ``index``, the row's place in its file or request.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import IO, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from roadmirror.arrays import Bools, Floats
+from roadmirror.observations.gpx import gpx_rows
+from roadmirror.observations.gtfs_realtime import feed_rows, looks_like_feed
+from roadmirror.observations.vehicles import hash_vehicles
+from roadmirror.tables.bodies import body_rows
+from roadmirror.tables.decoding import marked_encoding
+from roadmirror.tables.files import read_files, table_rows
+from roadmirror.tables.layouts import FIXES
+from roadmirror.tables.numbers import read_numbers
+from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import ReadReport, Rejection
+from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.times import read_times_ms
+
+Area: TypeAlias = Sequence[float] | Floats  # the network's west, south, east and north
+
+_AREA_MARGIN_DEG = 0.1
+
+
+def read_fixes(
+    paths: Iterable[Path], options: ReadOptions, report: ReadReport, area: Area | None = None
+) -> Iterator[pl.DataFrame]:
+    """The fixes in tables, GPX files and saved feeds, in chunks, with ``vehicle_id`` as well."""
+
+    def check(rows: Rows) -> pl.DataFrame:
+        fixes = _check_fixes(rows, area, vehicle_key=b"")
+        return fixes.with_columns(vehicle_id=rows.trimmed("vehicle_id").filter(rows.good))
+
+    chunks = read_files(paths, FIXES, options, report, check, _file_rows)
+    return (chunk for chunk in chunks if chunk.height)
+
+
+def parse_fixes(
+    body: bytes,
+    content_type: str,
+    options: ReadOptions,
+    *,
+    now_ms: int,
+    vehicle_key: bytes,
+    max_rows: int,
+    area: Area | None = None,
+) -> tuple[pl.DataFrame, list[Rejection]]:
+    """The fixes in a request, which may also be a GTFS-realtime feed, and the rejected rows."""
+    if "protobuf" in content_type.lower() or looks_like_feed(body):
+        rows = feed_rows(body, Reading(FIXES, options, is_request=True), max_rows)
+    else:
+        rows = body_rows(body, content_type, FIXES, options, max_rows)
+    return _check_fixes(rows, area, vehicle_key, now_ms), rows.rejections()
+
+
+def _file_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
+    head = file.read(256)
+    file.seek(0)
+    if looks_like_feed(head):
+        return iter([feed_rows(file.read(), reading)])
+    is_xml = re.match(r"\ufeff?\s*<[?!g]", head.decode(marked_encoding(head) or "utf-8", "replace"))
+    return gpx_rows(file, reading) if is_xml else table_rows(file, reading)
+
+
+def _check_fixes(
+    rows: Rows, area: Area | None, vehicle_key: bytes, now_ms: int | None = None
+) -> pl.DataFrame:
+    vehicle = hash_vehicles(rows.text("vehicle_id"), vehicle_key)
+    rows.reject(vehicle == 0, "missing_vehicle", lambda _: "vehicle_id is missing.")
+    lat, lon = _coordinate(rows, "lat"), _coordinate(rows, "lon")
+    _check_position(rows, lat, lon, area)
+    heading = read_numbers(rows, "heading_deg", ceiling=360).values
+    accuracy = read_numbers(rows, "accuracy_m", ceiling=1000).values
+    columns = {
+        "vehicle": vehicle,
+        "time_ms": read_times_ms(rows, vehicle, now_ms),
+        "lat": lat,
+        "lon": lon,
+        # Receivers say "unknown" with values such as -1, and the position is good all the same.
+        "heading_deg": np.where((heading >= 0) & (heading <= 360), heading % 360, np.nan),
+        "accuracy_m": np.where(accuracy > 0, accuracy, np.nan),
+        "index": rows.index,
+    }
+    return pl.DataFrame(
+        [pl.Series(name, values[rows.good], nan_to_null=True) for name, values in columns.items()]
+    )
+
+
+def _coordinate(rows: Rows, name: str) -> Floats:
+    degrees = read_numbers(rows, name, ceiling=180).values
+    rows.reject(~rows.present(name), "missing_position", lambda _: f"{name} is missing.")
+    rows.reject(
+        np.isnan(degrees),
+        "bad_position",
+        lambda row: f"{rows.show(name, row)} is not a number of degrees.",
+    )
+    return degrees
+
+
+def _check_position(rows: Rows, lat: Floats, lon: Floats, area: Area | None) -> None:
+    def place(row: int) -> str:
+        return f"lat {lat[row]:.8g}, lon {lon[row]:.8g}"
+
+    rows.reject(
+        (lat == 0) & (lon == 0),
+        "no_fix",
+        lambda _: "The position is (0, 0), which receivers give when they have no fix.",
+    )
+    on_earth = _on_earth(lat, lon)
+    swapped = ~on_earth & _on_earth(lon, lat)
+    if area is not None and np.isfinite(area).all():
+        swapped = ~_inside(area, lat, lon) & _inside(area, lon, lat)
+    rows.reject(
+        swapped,
+        "swapped_coordinates",
+        lambda row: (
+            f"Latitude and longitude look swapped in {place(row)}. "
+            "Exchange them, or for a file give --column lat=lon --column lon=lat."
+        ),
+    )
+    rows.reject(~on_earth, "bad_position", lambda row: f"{place(row)} is not in WGS 84 degrees.")
+
+
+def _on_earth(lat: Floats, lon: Floats) -> Bools:
+    return (np.abs(lat) <= 90) & (np.abs(lon) <= 180)
+
+
+def _inside(area: Area, lat: Floats, lon: Floats) -> Bools:
+    west, south, east, north = np.add(area, np.array([-1, -1, 1, 1]) * _AREA_MARGIN_DEG)
+    return np.asarray((west <= lon) & (lon <= east) & (south <= lat) & (lat <= north))

@@ -1,0 +1,90 @@
+"""Bytes to text: byte-order marks, UTF-16, code pages, and all three kinds of line end."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from typing import IO
+
+from roadmirror.errors import InputError
+from roadmirror.tables.rows import Reading, quote
+
+BLOCK_CHARS = 16 << 20
+_LONGEST_CELL_LINES = 100
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# Western text has few accents in a row, and none of the signs that other scripts' bytes turn into.
+_NOT_WESTERN = re.compile(
+    "[^\0-\x7f]{3}[^\0-\x7f]*?(?<=[\udc80-\udcff])|[\udc81-\udc89\udc8d-\udc90\udc9d]"
+)
+
+
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that the first bytes give away, by a mark or by UTF-16's zero bytes."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if re.match(rb"(?:[^\0]\0){2}", head):
+        return "utf-16-le"
+    return "utf-16-be" if re.match(rb"(?:\0[^\0]){2}", head) else None
+
+
+def text_blocks(file: IO[bytes], reading: Reading) -> Iterator[str]:
+    """A file's text in blocks of whole rows, with each line ended by a line feed alone."""
+    encoding = marked_encoding(file.read(4)) or reading.options.encoding
+    file.seek(0)
+    errors = (
+        "strict"
+        if encoding not in (None, "utf-8") or reading.options.encoding
+        else "surrogateescape"
+    )
+    text = io.TextIOWrapper(file, encoding or "utf-8", errors)
+    try:
+        while block := text.read(BLOCK_CHARS):
+            block += text.readline()
+            if block.count('"') % 2:
+                block += _rest_of_quoted_cell(text)
+            block = block.lstrip("\ufeff").rstrip("\x1a")
+            yield _mend_stray_bytes(block if block.endswith("\n") else block + "\n", reading)
+    except UnicodeError as error:
+        raise InputError(
+            f"The text is not valid {encoding}. Give the right --encoding, or save it as UTF-8.",
+            "bad_encoding",
+        ) from error
+
+
+def _rest_of_quoted_cell(text: IO[str]) -> str:
+    lines = [text.readline()]
+    while len(lines) < _LONGEST_CELL_LINES and lines[-1].count('"') % 2 == 0:
+        lines.append(text.readline())
+    return "".join(lines)
+
+
+def _mend_stray_bytes(block: str, reading: Reading) -> str:
+    """Read what is not UTF-8 as Windows-1252, aloud, and only if the result looks Western."""
+    stray = None if block.isascii() else _STRAY_BYTE.search(block)
+    if not stray:
+        return block
+    foreign = _NOT_WESTERN.search(block)
+    if foreign:
+        sample = foreign[0][:12].encode(errors="surrogateescape")
+        raise InputError(
+            f"The text is not UTF-8: it holds the bytes {sample.hex(' ')}. Give its code page, "
+            "as in --encoding cp1251, cp1252, gbk or shift_jis, or save it as UTF-8.",
+            "bad_encoding",
+        )
+    block = _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), block)
+    if not reading.assumed_code_page:
+        reading.assumed_code_page = True
+        sample_text = block[max(stray.start() - 10, 0) : stray.end() + 10]
+        reading.warn(
+            f"the text is not UTF-8 and was read as Windows-1252, as in {quote(sample_text)}. "
+            "If that looks wrong, give --encoding."
+        )
+    return block

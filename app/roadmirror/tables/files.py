@@ -1,0 +1,127 @@
+"""Files to checked rows, a bounded chunk at a time. The content decides the format."""
+
+import io
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import IO, TypeAlias, TypeVar
+
+import numpy as np
+import polars as pl
+import polars.selectors as cs
+
+from roadmirror.errors import InputError
+from roadmirror.tables import records
+from roadmirror.tables.decoding import text_blocks
+from roadmirror.tables.delimited import delimited_rows
+from roadmirror.tables.layouts import Layout
+from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import ReadReport
+from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.sources import SAVE_AS_CSV, find_sources, naming_faults
+
+Checked = TypeVar("Checked")
+RowReader: TypeAlias = Callable[[IO[bytes], Reading], Iterator[Rows]]
+
+PARQUET_CHUNK_CELLS = 4_000_000
+_HEAD_CHARS = 1 << 20
+_UNREADABLE = {
+    b"\xd0\xcf\x11\xe0": SAVE_AS_CSV,
+    b"SQLite format": "This is a database. Export the table as CSV, Parquet or GeoJSON.",
+    b"\0\0\x27\x0a": "This is a shapefile. Export it as GeoJSON in WGS 84.",
+    **dict.fromkeys(
+        (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"PK\3\4"),
+        "Only gzip and a single ZIP are unpacked. Unpack this first.",
+    ),
+}
+
+
+def table_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
+    """The rows of a file in CSV, Parquet or one of the JSON forms."""
+    head = file.read(16)
+    file.seek(0)
+    for signature, remedy in _UNREADABLE.items():
+        if head.startswith(signature):
+            raise InputError(remedy, "unknown_format")
+    return _parquet_rows(file, reading) if head.startswith(b"PAR1") else _text_rows(file, reading)
+
+
+def read_files(
+    paths: Iterable[Path],
+    layout: Layout,
+    options: ReadOptions,
+    report: ReadReport,
+    check: Callable[[Rows], Checked],
+    read_rows: RowReader = table_rows,
+) -> Iterator[Checked]:
+    """What ``check`` makes of each chunk. It is an error if there are rows and none is usable."""
+    paths = list(paths)
+    own = ReadReport()
+    skipped = []
+    found_table = False
+    for source in find_sources(paths, report.warn):
+        reading = Reading(layout, options, source.name, report)
+        rows_before = own.rows_read
+        try:
+            with naming_faults(source.name), source.open() as file:
+                for rows in read_rows(file, reading):
+                    checked = check(rows)
+                    rows.account(report)
+                    rows.account(own)
+                    yield checked
+            found_table = True
+        except InputError as error:
+            is_other_file = error.code in ("missing_column", "empty_file")
+            if not (source.is_listed and is_other_file and own.rows_read == rows_before):
+                raise
+            skipped.append(str(error))
+            report.warn(f"Skipped {error}")
+    names = ", ".join(map(str, paths))
+    if paths and not found_table:
+        lines = [f"{names} holds no table of {layout.name}.", *skipped[:3]]
+        raise InputError("\n".join(lines), "no_table")
+    if own.rows_read and not own.rows_kept:
+        lines = [f"No row of {names} can be used.", *own.describe_drops()]
+        raise InputError("\n".join(lines), "no_usable_rows")
+
+
+def _parquet_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
+    on_disk = isinstance(file, io.BufferedReader)
+    table = pl.scan_parquet(file if on_disk else io.BytesIO(file.read()))
+    header = table.collect_schema().names()
+    columns = reading.choose(header)
+    wanted = table.select(cs.by_index(place).alias(ours) for ours, place in columns.items())
+    wanted = wanted.with_columns(
+        (cs.categorical() | cs.enum() | cs.boolean() | cs.by_dtype(pl.Null)).cast(pl.String),
+        cs.duration().dt.total_microseconds() / 1e6,
+    )
+    step = max(PARQUET_CHUNK_CELLS // len(columns), 1)
+    for start in range(0, table.select(pl.len()).collect().item(), step):
+        chunk = wanted.slice(start, step).collect()
+        yield Rows(reading, chunk.to_dict(), np.arange(start, start + chunk.height))
+
+
+def _text_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
+    blocks = text_blocks(file, reading)
+    first = next(blocks, "")
+    if not first.strip():
+        raise InputError("The file is empty.", "empty_file")
+    head = first[:_HEAD_CHARS].encode()
+    blocks = itertools.chain([first], blocks)
+    if not records.looks_like_json(head):
+        yield from delimited_rows(blocks, reading)
+    elif records.is_json_lines(head):
+        yield from _json_lines_rows(blocks, reading)
+    else:
+        found = records.document_records("".join(blocks).encode())
+        yield records.record_rows(found, np.arange(len(found)), reading)
+
+
+def _json_lines_rows(blocks: Iterable[str], reading: Reading) -> Iterator[Rows]:
+    start = 0
+    for block in blocks:
+        lines = block.encode().splitlines()
+        filled = [number for number, line in enumerate(lines) if line.strip()]
+        found = records.line_records(lines[number] for number in filled)
+        yield records.record_rows(found, start + np.array(filled, np.int64), reading)
+        start += len(lines)

@@ -1,0 +1,152 @@
+"""JSON: a list of objects, bare or in an envelope; one object; JSON Lines; GeoJSON features."""
+
+import json
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import orjson
+import polars as pl
+
+from roadmirror.arrays import Ints
+from roadmirror.errors import InputError, TooLargeError
+from roadmirror.tables.rows import Reading, Rows
+
+MAX_DEPTH = 32
+_ENVELOPES = ("observations", "probes", "fixes", "segments", "features", "data")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+_FIRST_LINES = re.compile(rb"\s*+([^\n]*+)\s++(\S)")
+
+
+def looks_like_json(text: bytes) -> bool:
+    """Whether the text starts as JSON does, or its second line does after a damaged first one."""
+    return bool(re.match(rb'\s*+(?:\{|\[\s*+(?![^\W\d_][^\n]*\][^\n]*\n)|[^\n]*+\s++\{")', text))
+
+
+def is_json_lines(text: bytes) -> bool:
+    """Whether each line is a row, rather than a part of one document."""
+    start = _FIRST_LINES.match(text)
+    if not start or start[1].startswith(b"["):
+        return False
+    first = start[1].rstrip()
+    if start[2] == b"{":
+        return not first.endswith((b"[", b":")) and b"[" not in first.rpartition(b"]")[2]
+    return isinstance(_load_line(first), dict)
+
+
+def document_records(text: bytes) -> list[Any]:
+    try:
+        document = _load(text)
+    except TooLargeError:
+        raise
+    except ValueError as error:
+        raise InputError(f"The JSON cannot be read: {error}.", "bad_json") from None
+    if isinstance(document, dict):
+        envelope = next((name for name in _ENVELOPES if name in document), None)
+        if envelope is None or (envelope == "data" and not isinstance(document["data"], list)):
+            return [document]
+        document = document[envelope]
+    if not isinstance(document, list | dict):
+        raise InputError("The JSON must hold an object for each row, in a list.", "bad_json")
+    return document if isinstance(document, list) else [document]
+
+
+def line_records(lines: Iterable[bytes]) -> list[Any]:
+    """A record for each line; None for a line that is not JSON."""
+    return [_load_line(line) for line in lines]
+
+
+def _load_line(line: bytes) -> Any:
+    try:
+        return _load(line)
+    except ValueError:
+        return None
+
+
+def _load(text: bytes) -> Any:
+    if _is_too_deep(text):
+        raise TooLargeError(f"The JSON is nested more than {MAX_DEPTH} deep.", "too_deep")
+    with suppress(orjson.JSONDecodeError):
+        return orjson.loads(text)
+    # Python writes NaN and Infinity, which JSON forbids: they should cost a row, not the table.
+    return json.loads(text.decode(errors="replace"), strict=False, parse_int=_any_integer)
+
+
+def _any_integer(digits: str) -> int | str:
+    return int(digits) if len(digits) < 19 else digits
+
+
+def _is_too_deep(text: bytes) -> bool:
+    if b"\\" in text:
+        text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    outline = text.translate(None, _NOT_STRUCTURE).replace(b'""', b"")
+    if len(outline) <= MAX_DEPTH:
+        return False
+    marks = np.frombuffer(outline, np.uint8)
+    in_string = np.logical_xor.accumulate(marks == ord('"'))
+    return bool(np.cumsum(_STEP[marks] * ~in_string, dtype=np.int32).max() > MAX_DEPTH)
+
+
+def record_rows(records: list[Any], index: Ints, reading: Reading) -> Rows:
+    """Records as columns. Each record is taken alone, so they may differ in keys and types."""
+    misfits = np.zeros(len(records), bool)
+    if set(map(type, records)) - {dict}:
+        misfits = np.array([not isinstance(record, dict) for record in records])
+        records = [record if isinstance(record, dict) else {} for record in records]
+    keys = set().union(*records)
+    if {"type", "properties"} <= keys:
+        records = [_flatten(record) for record in records]
+        keys = set().union(*records)
+    header = sorted(keys)
+    cells = {
+        ours: _column(_values(records, [header[position] for position in positions]))
+        for ours, positions in (reading.bind(header) if header else {}).items()
+    }
+    rows = Rows(reading, cells, index)
+    rows.reject(misfits, "bad_row", lambda _: "The row is not a JSON object.")
+    return rows
+
+
+def _flatten(record: dict[str, Any]) -> dict[str, Any]:
+    if record.get("type") != "Feature":
+        return record
+    properties = record.get("properties")
+    own = {"id": record["id"]} if "id" in record else {}
+    given = properties if isinstance(properties, dict) else {}
+    return own | given | {"geometry": record.get("geometry")}
+
+
+def _values(records: list[dict[str, Any]], keys: list[str]) -> list[Any]:
+    """Each record's value under the first of the keys that it has."""
+    if len(keys) == 1:
+        key = keys[0]
+        return [record.get(key) for record in records]
+    rank = {key: number for number, key in enumerate(keys)}
+    return [
+        record.get(min(filter(rank.__contains__, record), key=rank.__getitem__, default=keys[0]))
+        for record in records
+    ]
+
+
+def _column(values: list[Any]) -> pl.Series:
+    kinds = set(map(type, values)) - {type(None)}
+    with suppress(TypeError, ValueError, OverflowError):
+        if kinds <= {str}:
+            return pl.Series(values, dtype=pl.String)
+        if kinds == {int}:
+            return pl.Series(values, dtype=pl.Int64)
+        if kinds <= {int, float}:
+            return pl.Series(values, dtype=pl.Float64)
+    return pl.Series([_as_text(value) for value in values], dtype=pl.String)
+
+
+def _as_text(value: Any) -> str | None:
+    if value is None:
+        return None
+    text = value if isinstance(value, str) else json.dumps(value)
+    if isinstance(value, float):
+        return text.removesuffix(".0")
+    return text.encode(errors="replace").decode()

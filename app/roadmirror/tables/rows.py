@@ -1,0 +1,135 @@
+"""Rows on their way through the checks. Files and request bodies both end up here."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from roadmirror.arrays import Bools, Ints
+from roadmirror.errors import InputError
+from roadmirror.tables.layouts import Binding, Layout, header_key
+from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import EXAMPLES_KEPT, ReadReport, Rejection
+
+# An option settles each of these for the whole file, so reading on would only lose rows.
+_UNSETTLED = {"ambiguous_number", "ambiguous_date", "missing_timezone", "missing_unit"}
+_LONGEST_QUOTE = 60
+
+
+@dataclass
+class Reading:
+    """One file or body being read, and what its rows have shown of its conventions so far."""
+
+    layout: Layout
+    options: ReadOptions
+    name: str = "The body"
+    report: ReadReport = field(default_factory=ReadReport)
+    is_request: bool = False
+    header: Sequence[str] = ()
+    headers: dict[str, str] = field(default_factory=dict)  # our name -> the table's
+    assumed_code_page: bool = False
+    point_is_decimal: bool = True  # not so where semicolons or tabs leave the comma free
+    decimal_marks: dict[str, set[str]] = field(default_factory=dict)  # seen in each column
+    date_orders: set[str] = field(default_factory=lambda: {"dmy", "mdy", "ymd"})  # still possible
+
+    def bind(self, header: Sequence[str]) -> Binding:
+        binding = self.layout.bind(header, self.options.columns)
+        self.header = header
+        self.headers = {ours: header[positions[0]] for ours, positions in binding.items()}
+        if not self.is_request:
+            self.layout.require(binding, header)
+        for ours, yours in self.options.columns:
+            if ours in self.layout.synonyms and ours not in binding:
+                self.warn(f"no column is named {yours!r}, so --column {ours}= was not used.")
+        return binding
+
+    def choose(self, header: Sequence[str]) -> dict[str, int]:
+        """The one column for each of our names, where all rows share a header."""
+        binding = self.bind(header)
+        for first, *others in binding.values():
+            if others and header_key(header[first]) == header_key(header[others[0]]):
+                raise InputError(
+                    f"Two columns are named {quote(header[first])}. Remove or rename one.",
+                    "duplicate_column",
+                )
+        return {ours: positions[0] for ours, positions in binding.items()}
+
+    def warn(self, message: str) -> None:
+        self.report.warn(f"{self.name}: {message}")
+
+
+class _Fault(NamedTuple):
+    code: str
+    rows: Ints
+    explain: Callable[[int], str]
+
+
+class Rows:
+    """Cells under our column names. A row leaves ``good`` at its first fault."""
+
+    def __init__(self, reading: Reading, cells: dict[str, pl.Series], index: Ints) -> None:
+        self.reading = reading
+        self.cells = cells
+        self.index = index  # from 0: the place in the file, or among a request's rows
+        self.good: Bools = np.ones(len(index), bool)
+        self._faults: list[_Fault] = []
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def reject(self, where: Bools, code: str, explain: Callable[[int], str]) -> None:
+        """Drop the good rows among ``where``. Only those that get reported are explained."""
+        if where.any() and len(rows := np.flatnonzero(where & self.good)):
+            self.good[rows] = False
+            self._faults.append(_Fault(code, rows, explain))
+
+    def present(self, name: str) -> Bools:
+        column = self.cells.get(name)
+        if column is None or not column.has_nulls():
+            return np.full(len(self), column is not None)
+        return column.is_not_null().to_numpy()
+
+    def text(self, name: str) -> pl.Series:
+        """A column as text, in which the number 7.0 is ``7``."""
+        column = self.cells.get(name)
+        if column is None:
+            return pl.Series(name, dtype=pl.String).clear(len(self))
+        if column.dtype.is_float():
+            return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+        return column if column.dtype == pl.String else column.cast(pl.String)
+
+    def trimmed(self, name: str) -> pl.Series:
+        """A column as text without outer spaces, null where nothing is left."""
+        return self.text(name).str.strip_chars().replace("", None)
+
+    def show(self, name: str, row: int) -> str:
+        """A cell with its column's name, for a message."""
+        return f"{name} {quote(self.cells[name][row])}"
+
+    def rejections(self) -> list[Rejection]:
+        found = [
+            Rejection(int(self.index[row]), fault.code, fault.explain(row))
+            for fault in self._faults
+            for row in fault.rows.tolist()
+        ]
+        return sorted(found, key=lambda rejection: rejection.index)
+
+    def account(self, report: ReadReport) -> None:
+        """Enter a file's rows in a report, or stop at a fault that an option must settle."""
+        report.rows_read += len(self)
+        for code, rows, explain in self._faults:
+            examples = [
+                f"{self.reading.name}, row {self.index[row] + 1}: {explain(row)}"
+                for row in rows[:EXAMPLES_KEPT].tolist()
+            ]
+            if code in _UNSETTLED:
+                raise InputError(examples[0], code)
+            report.drop(code, len(rows), examples)
+
+
+def quote(cell: object) -> str:
+    """A user's value in a message: short, and with control characters spelled out."""
+    text = str(cell)
+    return repr(text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}...")

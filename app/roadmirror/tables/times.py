@@ -1,0 +1,230 @@
+"""Times: ISO, epoch numbers and local spellings, to milliseconds since 1970 UTC.
+
+Inside this module they are floats, which hold whole milliseconds exactly and NaN for "unread".
+"""
+
+import re
+from datetime import UTC, datetime
+
+import numpy as np
+import polars as pl
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.errors import InputError
+from roadmirror.tables.dates import spell_out
+from roadmirror.tables.layouts import OBSERVATIONS, header_key
+from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.rows import Reading, Rows, quote
+from roadmirror.tables.zones import both_readings, settle_by_order
+
+# Narrow enough that a number's size tells its unit, and that no date such as 20240301 is an epoch.
+EARLIEST_MS = datetime(1990, 1, 1, tzinfo=UTC).timestamp() * 1000
+LATEST_MS = datetime(2100, 1, 1, tzinfo=UTC).timestamp() * 1000
+
+_COLUMNS = ("timestamp", "timestamp_utc", "date")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d\d)?")
+_OFFSET = r"(?i)(:\d\d(?:[.,]\d+)?) ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$"
+_ROUNDED_BY_A_SPREADSHEET = r"^\d[.,]\d{0,5}[eE]"
+_TIME_LIKE = re.compile("(?!.*(?:travel|journey|zone)).*(?:time|stamp|date$)")
+_WORTH_CACHING = 10_000
+
+
+def parse_time_ms(text: str, timezone: str | None) -> int:
+    """One time, such as a command's argument. A date alone means its midnight."""
+    reading = Reading(OBSERVATIONS, ReadOptions(timezone))
+    spelled = spell_out(text)
+    clock = " 00:00" if spelled.ms_by_order and not spelled.has_clock else ""
+    cell = (text + clock).encode(errors="replace").decode()
+    rows = Rows(reading, {"timestamp": pl.Series([cell])}, np.zeros(1, np.int64))
+    time_ms = read_times_ms(rows, series=rows.index)
+    for rejection in rows.rejections():
+        cause = rejection.message.removeprefix("timestamp ").rpartition(". ")[0]
+        raise InputError(f"{cause}. Write it as 2024-03-01T08:00:00+01:00.", rejection.code)
+    return int(time_ms[0])
+
+
+def read_times_ms(rows: Rows, series: Ints, now_ms: int | None = None) -> Ints:
+    """Each row's time. A row without one is rejected, unless there is a ``now_ms`` to give it.
+
+    ``series`` numbers the rows' segments or vehicles, whose order can settle the repeated hour.
+    """
+    _join_date_and_clock(rows)
+    time_ms = np.full(len(rows), np.nan)
+    absent = np.ones(len(rows), bool)
+    for name in _COLUMNS:
+        if name in rows.cells and (wanted := absent & rows.present(name)).any():
+            time_ms = np.where(wanted, _read_column(rows, name, wanted, series), time_ms)
+            absent &= ~wanted
+    if now_ms is None:
+        rows.reject(absent, "missing_time", lambda _: "The timestamp is missing.")
+    elif absent.any():
+        _reject_if_misnamed(rows, absent)
+        time_ms[absent] = now_ms
+    return np.where(rows.good, time_ms, 0).astype(np.int64)
+
+
+def _join_date_and_clock(rows: Rows) -> None:
+    for name in _COLUMNS[:2]:
+        if "date" in rows.cells and name in rows.cells:
+            clock = rows.trimmed(name)
+            alone = clock.str.contains(r"^\d\d?[:h]\d\d|^\d\d?\.\d\d(?:\.\d\d)?$").fill_null(False)
+            if alone.any():
+                joined = rows.trimmed("date").fill_null("") + " " + clock
+                rows.cells[name] = joined.zip_with(alone, clock)
+
+
+def _reject_if_misnamed(rows: Rows, absent: Bools) -> None:
+    """A time under a name that we do not know must not silently become "now"."""
+    if any(name in rows.cells for name in _COLUMNS):
+        return
+    suspect = next((c for c in rows.reading.header if _TIME_LIKE.match(header_key(c))), None)
+    if suspect is not None:
+        message = f"The timestamp is missing. If {quote(suspect)} holds it, name that timestamp."
+        rows.reject(absent, "missing_time", lambda _: message)
+
+
+def _read_column(rows: Rows, name: str, wanted: Bools, series: Ints) -> Floats:
+    column, options = rows.cells[name], rows.reading.options
+    if isinstance(column.dtype, pl.Datetime):
+        is_naive = column.dtype.time_zone is None or options.local_times
+        column = column.dt.replace_time_zone(None) if is_naive else column
+        time_ms = column.dt.epoch("ms").cast(pl.Float64).to_numpy()
+        naive = np.full(len(rows), is_naive)
+    else:
+        time_ms, naive = _read_cells(rows, name, wanted)
+    rows.reject(
+        wanted & ~((time_ms >= EARLIEST_MS) & (time_ms < LATEST_MS)),
+        "bad_time",
+        lambda row: (
+            f"{rows.show(name, row)} is not a date and time of day between 1990 and 2099. "
+            "Write it as 2024-03-01T08:00:00Z, or as epoch seconds or milliseconds in full."
+        ),
+    )
+    naive &= wanted & rows.good
+    if name == "timestamp_utc" or not naive.any():
+        return time_ms
+    return np.where(naive, _to_utc(rows, name, np.where(naive, time_ms, np.nan), series), time_ms)
+
+
+def _read_cells(rows: Rows, name: str, wanted: Bools) -> tuple[Floats, Bools]:
+    """Times and which of them are wall-clock times: in bulk where possible, the rest one by one."""
+    column = rows.cells[name]
+    naive = np.zeros(len(rows), bool)
+    if column.dtype in (pl.Int64, pl.UInt64, pl.Int32, pl.UInt32, pl.Float64):
+        time_ms = _from_epoch(column.to_numpy().astype(np.float64))
+    else:
+        column = rows.text(name)
+        if rows.reading.options.local_times:
+            column = column.str.replace(_OFFSET, "${1}")
+        time_ms, naive[:] = _read_iso(rows, column, column[int(wanted.argmax())] or "")
+    rest = np.flatnonzero(wanted & ~(time_ms >= EARLIEST_MS))
+    if len(rest):
+        text = rows.text(name) if column.dtype != pl.String else column
+        text = text.gather(rest).str.strip_chars()
+        number = text.str.replace(_ROUNDED_BY_A_SPREADSHEET, "?").str.replace(",", ".")
+        time_ms[rest] = _from_epoch(number.cast(pl.Float64, strict=False).to_numpy())
+        naive[rest] = False
+        words = np.isnan(time_ms[rest])
+        _read_spelled(rows, name, text.filter(words).fill_null(""), rest[words], time_ms, naive)
+    return time_ms, naive
+
+
+def _from_epoch(numbers: Floats) -> Floats:
+    """Seconds, milliseconds, microseconds or nanoseconds: only one gives a year in range."""
+    time_ms = np.full(len(numbers), np.nan)
+    for per_ms in (1e-3, 1, 1e3, 1e6):
+        fits = (numbers >= EARLIEST_MS * per_ms) & (numbers < LATEST_MS * per_ms)
+        np.divide(numbers, per_ms, out=time_ms, where=fits)
+    return np.rint(time_ms)
+
+
+def _read_iso(rows: Rows, text: pl.Series, first: str) -> tuple[Floats, bool]:
+    """Read the cells that are spelled like the first, if that is ISO 8601."""
+    shape = _ISO.fullmatch(first)
+    if not shape:
+        return np.full(len(text), np.nan), False
+    between, seconds, fraction, offset = shape.groups("")
+    if offset and header_key(rows.reading.headers.get("timestamp", "")) == "measurementtstamp":
+        rows.reading.warn(
+            f"times such as {first} are read as marked. NPMRDS times are often local although "
+            "marked Z: if the rush hours look shifted, give --local-times."
+        )
+    pattern = f"%Y-%m-%d{between}%H:%M{':%S' * bool(seconds)}{'%.f' * bool(fraction)}"
+    pattern += offset if offset in ("", "Z") else "%z"
+    times = text.str.to_datetime(
+        pattern, time_unit="ms", strict=False, cache=len(text) > _WORTH_CACHING
+    )
+    return times.to_physical().to_numpy().astype(np.float64), not offset
+
+
+def _read_spelled(
+    rows: Rows, name: str, text: pl.Series, at: Ints, time_ms: Floats, naive: Bools
+) -> None:
+    """Fill in the rows ``at``. The whole file must agree on the order of day, month and year."""
+    if not len(at):
+        return
+    reading = rows.reading
+    spelled = [spell_out(cell) for cell in text.unique().sort()]
+    which = text.rank("dense").to_numpy() - 1
+    for one in spelled:
+        reading.date_orders &= one.ms_by_order.keys() or reading.date_orders
+    stated = reading.options.date_order
+    orders = {stated} if stated else reading.date_orders or {"dmy", "mdy", "ymd"}
+    # Spreadsheets leave the clock off midnight, but a column of dates alone is no use.
+    has_clocks = any(one.has_clock for one in spelled) or bool((time_ms >= EARLIEST_MS).any())
+    meanings = [
+        {ms for order, ms in one.ms_by_order.items() if order in orders and has_clocks}
+        for one in spelled
+    ]
+    time_ms[at] = np.array([min(times, default=np.nan) for times in meanings])[which]
+    naive[at] = np.array([not one.has_offset for one in spelled])[which]
+    unclear = np.zeros(len(rows), bool)
+    unclear[at] = np.array([len(times) > 1 for times in meanings])[which]
+    rows.reject(
+        unclear,
+        "ambiguous_date",
+        lambda row: (
+            f"{rows.show(name, row)} can be more than one date. "
+            "Give --date-order dmy, mdy or ymd, or write dates as 2024-03-01."
+        ),
+    )
+
+
+def _to_utc(rows: Rows, name: str, wall_ms: Floats, series: Ints) -> Floats:
+    options, naive = rows.reading.options, np.isfinite(wall_ms)
+    zone = options.timezone
+    if zone is None:
+        rows.reject(
+            naive,
+            "missing_timezone",
+            lambda row: (
+                f"{rows.show(name, row)} has no UTC offset. "
+                "Give its zone, as in --timezone Europe/Copenhagen."
+            ),
+        )
+        return wall_ms
+    earlier, later = both_readings(wall_ms, zone)
+    rows.reject(
+        naive & np.isnan(earlier),
+        "nonexistent_time",
+        lambda row: (
+            f"{rows.show(name, row)} was skipped by the clocks of {zone}. "
+            "If the times are in another zone, give --timezone or add their offset."
+        ),
+    )
+    repeated = earlier < later
+    if not repeated.any():
+        return earlier
+    fallback = {"earlier": earlier, "later": later}.get(options.repeated_hour or "", np.nan)
+    # A request's rows are each taken alone, so that batching cannot change their meaning.
+    ordered = np.nan if rows.reading.is_request else settle_by_order(earlier, later, series)
+    settled = np.where(repeated, np.where(np.isnan(ordered), fallback, ordered), earlier)
+    rows.reject(
+        repeated & np.isnan(settled),
+        "ambiguous_time",
+        lambda row: (
+            f"{rows.show(name, row)} came twice in {zone}, when the clocks went back. "
+            "Add its UTC offset, or give --repeated-hour earlier or later."
+        ),
+    )
+    return settled

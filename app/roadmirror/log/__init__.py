@@ -1,0 +1,1 @@
+"""The durable log, on SQLite or PostgreSQL: the truth that the live state is computed from."""

@@ -1,0 +1,153 @@
+"""Observations in the log: one table row for each batch, with its columns packed.
+
+A row for each observation would spend its time on indexes that nothing needs: the log is only
+ever read in order. Segments are stored by id, since a later model may have another network.
+"""
+
+import logging
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from roadmirror.arrays import Bools, Ints
+from roadmirror.log.database import Database, Session
+from roadmirror.log.head import Head
+from roadmirror.network.segments import Network
+from roadmirror.observations.batch import Observations
+
+logger = logging.getLogger(__name__)
+
+_READING = np.dtype(
+    [("time_ms", "<i8"), ("vehicle", "<i8"), ("travel_time_s", "<f4"), ("count", "<i4")]
+)
+_COLUMNS = tuple(_READING.names or ())
+
+BEGINNING_MS = -(2**62)
+_PAGE_ROWS = 250_000
+_PRUNE_BATCHES = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Observations that belong to no particular network."""
+
+    segment_ids: list[str]
+    readings: NDArray[Any]
+
+    @classmethod
+    def of(cls, observations: Observations, network: Network) -> "Batch":
+        readings = np.empty(len(observations), _READING)
+        for name in _COLUMNS:
+            readings[name] = getattr(observations, name)
+        return cls(network.ids.gather(observations.segment).to_list(), readings)
+
+    def on(self, network: Network) -> Observations:
+        """The observations of the segments that the network has."""
+        segment = network.rows(self.segment_ids)
+        known = segment >= 0
+        return Observations.of(
+            segment[known], **{name: self.readings[name][known] for name in _COLUMNS}
+        )
+
+    @property
+    def time_ms(self) -> Ints:
+        return self.readings["time_ms"]
+
+    def where(self, keep: Bools) -> "Batch":
+        if keep.all():
+            return self
+        return Batch(list(compress(self.segment_ids, keep.tolist())), self.readings[keep])
+
+    def __len__(self) -> int:
+        return len(self.readings)
+
+
+def append(session: Session, head: Head, batch: Batch) -> None:
+    if not len(batch):
+        return
+    head.last_row += len(batch)
+    # The inside of a JSON list, so that a page of batches is joined and parsed in one go.
+    segment_ids = orjson.dumps(batch.segment_ids)[1:-1]
+    readings = batch.readings.tobytes()
+    session.run(
+        "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)",
+        head.last_row,
+        int(batch.time_ms.max()),
+        head.running_ms,
+        _checksum(segment_ids, readings),
+        segment_ids,
+        readings,
+    )
+
+
+def read_page(session: Session, after_row: int, to_row: int, from_ms: int) -> tuple[Batch, int]:
+    """The next observations made at ``from_ms`` or later, and the row to go on after."""
+    if after_row:
+        first = "SELECT min(last_row) FROM batches WHERE last_row > ?", after_row
+    else:  # "+ 0" sends the planner to the index of times, past weeks of older batches
+        first = "SELECT min(last_row + 0) FROM batches WHERE newest_ms >= ?", from_ms
+    [(first_row,)] = session.run(*first)
+    if first_row is None:
+        return _unpack([]), to_row
+    end_row = min(first_row + _PAGE_ROWS, to_row)
+    batch = _unpack(
+        session.run(
+            """SELECT last_row, checksum, segment_ids, readings FROM batches
+            WHERE last_row BETWEEN ? AND ? AND newest_ms + 0 >= ? ORDER BY last_row""",
+            first_row,
+            end_row,
+            from_ms,
+        )
+    )
+    return batch.where(batch.time_ms >= from_ms), end_row
+
+
+def read(database: Database, after_row: int, to_row: int, from_ms: int) -> Iterator[Batch]:
+    """All such pages up to ``to_row``. No connection is held between two of them."""
+    while after_row < to_row:
+        with database.read() as session:
+            batch, after_row = read_page(session, after_row, to_row, from_ms)
+        if len(batch):
+            yield batch
+
+
+def prune(session: Session, head: Head, now_ms: int, keep_ms: int) -> bool:
+    """Delete some batches that are older than ``keep_ms``, and say whether there may be more.
+
+    They must be that old both by the clock and in running time, so that a clock that is wrong by
+    years erases nothing.
+    """
+    expired = session.run(
+        "SELECT last_row FROM batches WHERE newest_ms < ? AND running_ms < ? LIMIT ?",
+        now_ms - keep_ms,
+        head.running_ms - keep_ms,
+        _PRUNE_BATCHES,
+    )
+    if expired:
+        marks = ", ".join("?" * len(expired))
+        session.run(f"DELETE FROM batches WHERE last_row IN ({marks})", *(r for (r,) in expired))
+    return len(expired) == _PRUNE_BATCHES
+
+
+def _checksum(segment_ids: bytes, readings: bytes) -> int:
+    return zlib.crc32(readings, zlib.crc32(segment_ids))
+
+
+def _unpack(rows: list[tuple[int, int, bytes, bytes]]) -> Batch:
+    all_ids, all_readings = [], bytearray()
+    for last_row, checksum, segment_ids, readings in rows:
+        if checksum == _checksum(segment_ids, readings):
+            all_ids.append(segment_ids)
+            all_readings += readings
+        else:
+            logger.error(
+                "A batch in the log is damaged and was skipped. Check the disk.",
+                extra={"code": "damaged_batch", "last_row": last_row},
+            )
+    return Batch(orjson.loads(b"[%b]" % b",".join(all_ids)), np.frombuffer(all_readings, _READING))

@@ -1,0 +1,47 @@
+"""The little that the log needs from a database. The rest of the package is plain SQL on top."""
+
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import polars as pl
+
+
+class Session(Protocol):
+    """One connection, lent for a moment. Every failure is a ``StateError``."""
+
+    @property
+    def row_lock(self) -> str:
+        """What to put after a SELECT so that other writers wait for this transaction."""
+
+    def run(self, sql: str, *values: object) -> list[Any]:
+        """Run one statement with ``?`` placeholders, and return its rows."""
+
+    def insert_new(self, table: str, rows: pl.DataFrame) -> int:
+        """Insert, in bulk, the rows whose keys the table lacks, and say how many they were."""
+
+
+class Lease(Protocol):
+    """The right to match fixes and publish snapshots, which one server holds at a time."""
+
+    def write(self) -> AbstractContextManager[Session]:
+        """A transaction that cannot commit once the lease is lost."""
+
+
+class Database(Protocol):
+    @property
+    def shared(self) -> bool:
+        """Whether other servers may use the same log."""
+
+    def read(self) -> AbstractContextManager[Session]:
+        """A session that sees what is committed and never waits for a writer."""
+
+    def freeze(self) -> AbstractContextManager[Session]:
+        """A session that sees the log as it was at its first read, while writers go on."""
+
+    def write(self) -> AbstractContextManager[Session]:
+        """A transaction. When the block ends without an error, it is on disk."""
+
+    def lead(self) -> Lease | None:
+        """Take or keep the lease if no other server holds it. Each tenure is a new object."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,220 @@
+"""The log in PostgreSQL, shared by any number of servers. An advisory lock picks the leader."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeAlias
+
+import polars as pl
+import psycopg
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
+from psycopg_pool import ConnectionPool
+
+from roadmirror.errors import StateError
+from roadmirror.log import schema
+from roadmirror.log.database import Session
+
+Connection: TypeAlias = psycopg.Connection[Any]
+
+_DIALECT = {
+    "bytes": "BYTEA",
+    "row_key": "BIGINT PRIMARY KEY",
+    "clustered": "",
+    "cache": "UNLOGGED",  # rewritten every cycle and rebuilt if lost, so kept out of the WAL
+}
+_ARRAY_TYPES = {"Int64": "int8[]", "Float64": "float8[]", "Binary": "bytea[]"}
+
+# Notice a dead network in seconds, where the system would take a quarter of an hour.
+_CONNECTION_DEFAULTS: dict[str, str | int | None] = {
+    "application_name": "roadmirror",
+    "connect_timeout": 3,
+    "keepalives_idle": 2,
+    "keepalives_interval": 1,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 5000,
+}
+_WAIT_FOR_CONNECTION_S = 2
+# The database hangs up on a server that holds a lock and is silent for this long.
+_SILENCE_S = 5
+_HEARTBEAT_S = 0.5
+
+_LEADER_LOCK = int.from_bytes(b"rdmrLEAD")
+_MIGRATION_LOCK = int.from_bytes(b"rdmrMIGR")
+
+
+class _Session:
+    row_lock = "FOR UPDATE"
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    def run(self, sql: str, *values: object) -> list[Any]:
+        cursor = self._connection.execute(sql.replace("?", "%s"), values, binary=True)
+        return cursor.fetchall() if cursor.description else []
+
+    def insert_new(self, table: str, rows: pl.DataFrame) -> int:
+        names = ", ".join(rows.columns)
+        arrays = ", ".join(f"%s::{_ARRAY_TYPES[str(kind)]}" for kind in rows.dtypes)
+        sql = f"INSERT INTO {table} ({names}) SELECT * FROM unnest({arrays}) ON CONFLICT DO NOTHING"
+        return self._connection.execute(sql, [column.to_list() for column in rows]).rowcount
+
+
+class _Lease:
+    """Writes through the very connection that holds the lock, so neither outlives the other."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._in_use = threading.Lock()
+        self._ended = threading.Event()
+        connection.execute(f"SET idle_session_timeout = '{_SILENCE_S}s'")
+        threading.Thread(target=self._beat, name="lease", daemon=True).start()
+
+    def _beat(self) -> None:
+        while not self._ended.wait(_HEARTBEAT_S) and self.held:
+            with self._in_use, suppress(psycopg.Error):  # which closes the connection
+                self._connection.execute("SELECT 1")
+
+    @property
+    def held(self) -> bool:
+        return not self._connection.closed
+
+    @contextmanager
+    def write(self) -> Iterator[Session]:
+        with self._in_use, _explained(), self._connection.transaction():
+            yield _Session(self._connection)
+
+    def end(self) -> None:
+        self._ended.set()
+        with self._in_use:
+            self._connection.close()
+
+
+class PostgresDatabase:
+    shared = True
+
+    def __init__(self, address: str, *, read_only: bool = False) -> None:
+        try:
+            self._address = make_conninfo("", **_CONNECTION_DEFAULTS | conninfo_to_dict(address))
+        except psycopg.Error:
+            raise StateError(  # without psycopg's message, which may quote the password
+                "The state is not a valid address. Write postgresql://USER:PASSWORD@HOST:PORT/NAME"
+                ", with special characters percent-encoded.",
+                "bad_state",
+            ) from None
+        try:
+            with self._connect() as connection, connection.transaction():
+                _prepare_log(_Session(connection), read_only)
+        except psycopg.Error as error:
+            cause = str(error).partition("\n")[0]
+            raise StateError(
+                f"PostgreSQL cannot be used: {cause}. Check that it runs, that the database "
+                "exists, and that this user may create a schema in it."
+            ) from error
+        self._lease: _Lease | None = None
+        self._candidate: Connection | None = None
+        self._pool: ConnectionPool[Connection] = ConnectionPool(
+            self._address,
+            kwargs={"autocommit": True},
+            configure=_configure,
+            min_size=1,
+            max_size=4,
+            timeout=_WAIT_FOR_CONNECTION_S,
+            reconnect_timeout=1,  # no long back-off: the next request tries again
+            open=True,
+        )
+
+    def _connect(self) -> Connection:
+        connection = psycopg.connect(self._address, autocommit=True)
+        _configure(connection)
+        return connection
+
+    @contextmanager
+    def _borrow(self) -> Iterator[Connection]:
+        with _explained(), self._pool.connection() as connection:
+            try:
+                yield connection
+            finally:
+                if connection.broken:  # then the idle ones are probably dead too
+                    self._pool.check()
+
+    @contextmanager
+    def read(self) -> Iterator[Session]:
+        with self._borrow() as connection:
+            yield _Session(connection)
+
+    @contextmanager
+    def write(self) -> Iterator[Session]:
+        with self._borrow() as connection, connection.transaction():
+            yield _Session(connection)
+
+    @contextmanager
+    def freeze(self) -> Iterator[Session]:
+        with self.write() as session:
+            session.run("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+            session.run("SET LOCAL idle_in_transaction_session_timeout = 0")
+            yield session
+
+    def lead(self) -> _Lease | None:
+        if self._lease and self._lease.held:
+            return self._lease
+        self._lease = None
+        with _explained():
+            if self._candidate is None or self._candidate.closed:
+                self._candidate = self._connect()
+            [(won,)] = _Session(self._candidate).run("SELECT pg_try_advisory_lock(?)", _LEADER_LOCK)
+            if won:
+                self._lease, self._candidate = _Lease(self._candidate), None
+        return self._lease
+
+    def close(self) -> None:
+        if self._lease:
+            self._lease.end()
+        if self._candidate:
+            self._candidate.close()
+        self._pool.close()
+
+
+def _configure(connection: Connection) -> None:
+    """Override whatever defaults of the database would break the log's promises."""
+    connection.execute(
+        f"""SET search_path = roadmirror;
+        SET default_transaction_isolation = 'read committed';
+        SET idle_in_transaction_session_timeout = '{_SILENCE_S}s';
+        SET lock_timeout = '{3 * _SILENCE_S}s';
+        SELECT set_config(name, 'on', false) FROM pg_settings
+            WHERE name = 'synchronous_commit' AND setting = 'off';
+        SELECT set_config(name, 'lz4', false) FROM pg_settings
+            WHERE name = 'default_toast_compression' AND 'lz4' = ANY(enumvals)"""
+    )
+
+
+def _prepare_log(session: Session, read_only: bool) -> None:
+    session.run("SELECT pg_advisory_xact_lock(?)", _MIGRATION_LOCK)
+    exists = session.run("SELECT 1 FROM pg_namespace WHERE nspname = 'roadmirror'")
+    if read_only:
+        if not exists:
+            raise StateError("There is no log in that database. Check --state.", "no_state")
+        schema.check_format(session)
+        return
+    if not exists:  # IF NOT EXISTS would need the right to create one even where it does
+        session.run("CREATE SCHEMA roadmirror")
+    schema.migrate(session, _DIALECT)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """These messages reach clients, so they name no host or user."""
+    try:
+        yield
+    except psycopg.errors.DiskFull as error:
+        raise StateError(
+            "The log cannot be written: PostgreSQL's disk is full. "
+            "Free some space, then send again whatever was not acknowledged.",
+            "disk_full",
+        ) from error
+    except psycopg.Error as error:
+        cause = error.diag.message_primary or "no connection"
+        raise StateError(
+            f"PostgreSQL is not available ({cause}). "
+            "When it is back, send again whatever was not acknowledged."
+        ) from error

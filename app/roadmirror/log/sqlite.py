@@ -1,0 +1,154 @@
+"""The log in one SQLite file. Its one server always leads."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import polars as pl
+
+from roadmirror.errors import StateError
+from roadmirror.log import schema
+from roadmirror.log.database import Session
+
+LOG_FILE = "log.sqlite"
+
+_DIALECT = {
+    "bytes": "BLOB",
+    "row_key": "INTEGER PRIMARY KEY",
+    "clustered": "WITHOUT ROWID",
+    "cache": "",
+}
+_PRAGMAS = (
+    "page_size = 16384",  # a batch of 1,000 takes three pages, not ten
+    "journal_mode = WAL",
+    "synchronous = FULL",  # a commit outlives a power cut, not only a crash
+    "fullfsync = ON",  # and so on macOS
+    "secure_delete = ON",  # matched fixes do not linger in free pages
+    "wal_autocheckpoint = 256",
+    "journal_size_limit = 16777216",
+)
+
+
+class _Session:
+    row_lock = ""  # BEGIN IMMEDIATE has already locked the whole file
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    def run(self, sql: str, *values: object) -> list[Any]:
+        return self._connection.execute(sql, values).fetchall()
+
+    def insert_new(self, table: str, rows: pl.DataFrame) -> int:
+        names, marks = ", ".join(rows.columns), ", ".join("?" * rows.width)
+        sql = f"INSERT INTO {table} ({names}) VALUES ({marks}) ON CONFLICT DO NOTHING"
+        return self._connection.executemany(sql, rows.iter_rows()).rowcount
+
+
+class SqliteDatabase:
+    shared = False
+
+    def __init__(self, folder: Path, *, read_only: bool = False) -> None:
+        self._read_lock = threading.Lock()
+        self._write_lock = threading.Lock()
+        path = folder / LOG_FILE
+        with _explained(f"The log in {folder}"), ExitStack() as self._opened:
+            if read_only:
+                if not path.is_file():
+                    raise StateError(f"There is no log in {folder}. Check --state.", "no_state")
+                self._writer = self._reader = self._connect(path, "ro")
+                schema.check_format(_Session(self._reader))
+            else:
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+                self._claim(folder)
+                self._writer = self._connect(path, "rwc")
+                for pragma in _PRAGMAS:
+                    self._writer.execute(f"PRAGMA {pragma}")
+                with self._transaction() as session:
+                    schema.migrate(session, _DIALECT)
+                self._reader = self._connect(path, "rw")
+            self._opened = self._opened.pop_all()
+
+    def _connect(self, path: Path, mode: str, timeout_s: float = 5) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            f"{path.resolve().as_uri()}?mode={mode}",
+            timeout_s,
+            isolation_level=None,
+            check_same_thread=False,
+            uri=True,
+        )
+        self._opened.callback(connection.close)
+        return connection
+
+    def _claim(self, folder: Path) -> None:
+        """Lock an empty database: that works on every system, and ends when the process does."""
+        lock = self._connect(folder / "server.lock", "rwc", timeout_s=0)
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+            raise StateError(
+                f"Another roadmirror is using the state in {folder}. Stop it or choose another "
+                "--state. Servers can share a state only in PostgreSQL.",
+                "state_in_use",
+            ) from error
+
+    @contextmanager
+    def _transaction(self) -> Iterator[Session]:
+        self._writer.execute("BEGIN IMMEDIATE")
+        with self._writer:  # commits, or rolls back
+            yield _Session(self._writer)
+
+    @contextmanager
+    def read(self) -> Iterator[Session]:
+        with self._read_lock, _explained("The log"):
+            yield _Session(self._reader)
+
+    @contextmanager
+    def freeze(self) -> Iterator[Session]:
+        with self.read() as session, self._reader:
+            session.run("BEGIN")
+            yield session
+
+    @contextmanager
+    def write(self) -> Iterator[Session]:
+        with self._write_lock, _explained("The log"), self._transaction() as session:
+            yield session
+
+    def lead(self) -> Self:
+        return self
+
+    def close(self) -> None:
+        with self._write_lock, self._read_lock:
+            self._opened.close()
+
+
+@contextmanager
+def _explained(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StateError(
+            f"{subject} cannot be opened: {error.strerror}. "
+            "The state must be a folder that this user can write to."
+        ) from error
+    except sqlite3.Error as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+            raise StateError(
+                f"{subject} cannot be written: its disk is full or failing ({error}). "
+                "Free some space, then send again whatever was not acknowledged.",
+                "disk_full",
+            ) from error
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            raise StateError(
+                f"{subject} is damaged ({error}). Restore a backup, or choose a new --state.",
+                "state_damaged",
+            ) from error
+        raise StateError(
+            f"{subject} cannot be used ({error}). Check that this user may write to it."
+        ) from error

@@ -1,0 +1,122 @@
+"""A real PostgreSQL on a free loopback port, and a fixture for each kind of state."""
+
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from tests.servers import free_port, wait_until
+
+
+def find_binaries():
+    """The folder of PostgreSQL's server programs, which Debian keeps off the PATH."""
+    found = shutil.which("initdb") or max(
+        Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None
+    )
+    return Path(found).resolve().parent if found else None
+
+
+class Postgres:
+    def __init__(self, binaries, folder):
+        self._binaries, self._folder = binaries, folder
+        self._port = free_port()
+        self._names = (f"log{number}" for number in count())
+        self._user = {}
+        if os.geteuid() == 0:  # PostgreSQL refuses to run as root
+            shutil.chown(folder, "nobody")
+            self._user = {"user": "nobody"}
+        initdb = self._spawn("initdb", "--no-sync", "--auth=trust", "--username=tester")
+        assert initdb.wait() == 0, (folder / "output").read_text()
+
+    def _spawn(self, program, *flags):
+        with (self._folder / "output").open("a") as output:
+            return subprocess.Popen(
+                [self._binaries / program, "-D", self._folder / "data", *flags],
+                cwd=self._folder,
+                stdout=output,
+                stderr=output,
+                **self._user,
+            )
+
+    def address(self, name="postgres"):
+        return f"postgresql://tester@127.0.0.1:{self._port}/{name}"
+
+    def run(self, sql, address=None):
+        with psycopg.connect(address or self.address(), autocommit=True) as connection:
+            cursor = connection.execute(sql)
+            return cursor.fetchall() if cursor.description else None
+
+    def new_database(self):
+        name = next(self._names)
+        self.run(f"CREATE DATABASE {name} STRATEGY file_copy")
+        return self.address(name)
+
+    def start(self):
+        # -F skips fsync, which only a crash of the machine would reveal.
+        self._process = self._spawn(
+            "postgres", "-F", "-h", "127.0.0.1", "-p", str(self._port), "-k", ""
+        )
+        wait_until(self._answers)
+
+    def _answers(self):
+        assert self._process.poll() is None, (self._folder / "output").read_text()
+        try:
+            return self.run("SELECT 1")
+        except psycopg.OperationalError:
+            return False
+
+    def crash(self):
+        """Stop with no checkpoint, so that the next start has to recover."""
+        self._process.send_signal(signal.SIGQUIT)
+        self._process.wait()
+
+    @contextmanager
+    def away(self):
+        self.crash()
+        try:
+            yield
+        finally:
+            self.start()
+
+    def leader_pid(self, address):
+        """The backend that holds the leader's lock."""
+        [(pid,)] = self.run(
+            """SELECT pid FROM pg_locks JOIN pg_database ON oid = database
+            WHERE locktype = 'advisory' AND datname = current_database()""",
+            address,
+        )
+        return pid
+
+
+@contextmanager
+def running_postgres(binaries):
+    with tempfile.TemporaryDirectory() as folder:
+        server = Postgres(binaries, Path(folder))
+        server.start()
+        try:
+            yield server
+        finally:
+            server.crash()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    if not (binaries := find_binaries()):
+        pytest.skip("install PostgreSQL's server (in Debian: postgresql)")
+    with running_postgres(binaries) as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def state(request, tmp_path):
+    """An empty state of each kind, as ``--state`` takes it."""
+    if request.param == "sqlite":
+        return str(tmp_path / "state")
+    return request.getfixturevalue("postgres").new_database()

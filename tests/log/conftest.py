@@ -1,0 +1,3 @@
+from tests.databases import postgres, state
+
+__all__ = ["postgres", "state"]

@@ -1,0 +1,95 @@
+"""What only a shared database has: a lease to win and to lose, and a server that goes away."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from roadmirror.errors import StateError
+from roadmirror.log import batches, cache
+from roadmirror.log.address import open_database
+from roadmirror.log.head import read_head, transaction
+from roadmirror.log.transfer import copy_log
+from tests.log.rows import logged, numbered, writer_for
+from tests.servers import wait_until
+
+
+@pytest.fixture
+def address(postgres):
+    return postgres.new_database()
+
+
+@pytest.fixture
+def pair(address):
+    """Two servers' connections, opened at once so that both try to create the tables."""
+    with ThreadPoolExecutor() as pool:
+        first, second = pool.map(open_database, [address, address])
+    with closing(first), closing(second):
+        yield first, second
+
+
+def test_one_leads_until_it_closes(pair):
+    first, second = pair
+    lease = first.lead()
+    assert lease is not None
+    assert first.lead() is lease
+    assert second.lead() is None
+    first.close()
+    assert wait_until(second.lead)
+
+
+def test_a_leader_that_lost_its_lock_cannot_publish(postgres, address, pair):
+    first, second = pair
+    lost = first.lead()
+    postgres.run(f"SELECT pg_terminate_backend({postgres.leader_pid(address)})")
+    wait_until(second.lead)
+    with pytest.raises(StateError), lost.write() as session:
+        cache.announce(session, cache.Announcement(1, "m", 0, 0, ""), b"")
+    with second.read() as session:
+        assert cache.read_announcement(session) is None
+    assert first.lead() is None
+
+
+def test_a_slow_commit_is_not_overtaken_by_a_later_row(postgres, address, pair):
+    slow, quick = pair
+    waiting = "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
+    with ThreadPoolExecutor() as pool:
+        writer_for(slow).store(numbered(0, 1))
+        with transaction(slow) as (session, head):
+            batches.append(session, head, numbered(1, 1))
+            later = pool.submit(writer_for(quick).store, numbered(1, 2))
+            wait_until(lambda: postgres.run(waiting, address))
+            assert read_head(quick).last_row == 1
+        assert later.result().new == 1
+    assert logged(quick) == [0, 1, 2]
+
+
+def test_a_log_is_not_copied_under_a_running_server(pair, address, tmp_path):
+    pair[0].lead()
+    open_database(str(tmp_path)).close()
+    with pytest.raises(StateError, match="Stop it first"):
+        copy_log(str(tmp_path), address)
+
+
+def test_errors_do_not_show_the_password(postgres):
+    missing = postgres.address("missing").replace("tester@", "tester:hunter2@")
+    for address in (missing, missing.replace("hunter2", "hunter2%zz")):
+        with pytest.raises(StateError) as error:
+            open_database(address)
+        assert "hunter2" not in str(error.value)
+
+
+def test_without_the_extra_sqlite_works_and_postgres_says_how_to_install(postgres, tmp_path):
+    script = f"""
+import sys
+import roadmirror.service.service
+from roadmirror.log.address import open_database
+open_database({str(tmp_path)!r}).close()
+assert not [name for name in sys.modules if name.startswith("psycopg")]
+sys.modules["psycopg"] = None
+open_database({postgres.address()!r})
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.stderr.endswith("pip install '.[postgres]'\n")

@@ -68,11 +68,9 @@ def grid_city(segments: int) -> Network:
         raise InputError(f"A simulated city needs at least {MIN_SEGMENTS} segments.")
     pieces = (segments + 1) // 2
     lattices = map(_lattice, itertools.count(max(4, int(np.sqrt(pieces / 2)))))
-    streets, one_way = _thin(next(s for s in lattices if len(s.line) >= _SPARE * pieces), pieces)
+    streets = _thin(next(s for s in lattices if len(s.line) >= _SPARE * pieces), pieces)
 
-    table = _both_directions(streets)
-    if segments % 2:
-        table = table.filter(pl.int_range(pl.len()) != 2 * one_way + 1)
+    table = _both_directions(streets).head(segments)  # if odd, the ring's last piece is one-way
     return Network.from_columns(
         table.with_columns(segment_id=pl.format("s{}", pl.int_range(1, pl.len() + 1)))
     )
@@ -91,11 +89,8 @@ def _lattice(side: int) -> _Streets:
     return streets[(streets.grade() != _SIDE) | ~(at_ring | at_river)]
 
 
-def _thin(streets: _Streets, pieces: int) -> tuple[_Streets, int]:
-    """Keep so many pieces, most of all near the centre, and never cut the town in two.
-
-    Also returns one kept piece that the town can do without, and that may thus be one-way.
-    """
+def _thin(streets: _Streets, pieces: int) -> _Streets:
+    """Keep so many pieces, most of all near the centre, and never cut the town in two."""
     x, y = streets.position(0.5)
     remoteness = np.hypot(x / streets.side - 0.5, y / streets.side - 0.5)
     chance = np.random.default_rng(0).random(len(x))
@@ -104,9 +99,13 @@ def _thin(streets: _Streets, pieces: int) -> tuple[_Streets, int]:
     start, end = streets.junction(0), streets.junction(1)
     size = (streets.side + 1) ** 2
     tree = csgraph.minimum_spanning_tree(sparse.csr_array((needless, (start, end)), (size, size)))
-    needless[np.isin(needless, tree.data)] = 0
-    kept = np.sort(np.argsort(needless)[:pieces])
-    return streets[kept], int(np.argmax(needless[kept]))
+    hops = csgraph.dijkstra(tree, directed=False, indices=[0], unweighted=True)[0]
+    # The main roads come first, then the tree from its root outwards, then what closes a block.
+    turn = np.where(
+        np.isin(needless, tree.data), np.maximum(hops[start], hops[end]), size + needless
+    )
+    turn[streets.grade() != _SIDE] = 0
+    return streets[np.sort(np.argsort(turn, kind="stable")[:pieces])]
 
 
 def _bend(x: Floats, y: Floats, side: int) -> Floats:
@@ -118,7 +117,8 @@ def _bend(x: Floats, y: Floats, side: int) -> Floats:
     u, v = u * np.sqrt(1 - 0.4 * v**2), v * np.sqrt(1 - 0.4 * u**2)  # round off the corners
     u, v = u + 0.05 * np.sin(2.6 * v + 0.5) + 0.08 * v, v + 0.07 * np.sin(2.9 * u - 0.4)
     wander = np.column_stack([np.sin(0.83 * y + 0.31 * x), np.sin(0.71 * x - 0.37 * y)])
-    return _BLOCK_M * (side / 2 * np.column_stack([1.25 * u, 0.95 * v]) + 0.07 * wander)
+    blocks = side / 2 * np.column_stack([1.25 * u, 0.95 * v]) + 0.07 * wander
+    return np.asarray(_BLOCK_M * blocks)
 
 
 def _names(streets: _Streets) -> pl.Series:

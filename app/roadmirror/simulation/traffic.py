@@ -113,7 +113,7 @@ class Traffic:
         np.maximum.at(at_junction, start[queued], self._queue[queued])
         reaching = at_junction[end] * self._passed_on
         # A queue that is still being fed from ahead does not drain.
-        return np.maximum(self._queue, reaching / _QUEUE_KEPT**0.8)
+        return np.asarray(np.maximum(self._queue, reaching / _QUEUE_KEPT**0.8))
 
 
 def _district_coordinates(network: Network) -> Floats:

@@ -1,0 +1,137 @@
+"""What the map's page is sent. static/wire.js reads the two binary bodies.
+
+The page knows a segment by its row. Ids and names travel only for the few that it lists.
+"""
+
+import struct
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+import shapely
+
+from roadmirror.arrays import Bools, Ints
+from roadmirror.engine.snapshot import Snapshot
+from roadmirror.errors import NotFoundError
+from roadmirror.model.model import Model
+from roadmirror.routing.snapping import has_lines
+
+_UNITS_PER_DEGREE = 1e6
+_SLICE_ROWS = 50_000
+_MAX_ADJOINING = 6
+_MAX_MERCATOR_LAT = 85.0
+
+
+def city(model: Model) -> dict[str, Any]:
+    network = model.network
+    boxes = network.bounds[np.isfinite(network.bounds[:, 0])]
+    bounds = None
+    if len(boxes):
+        corners = np.array([boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)])
+        corners[:, 1] = corners[:, 1].clip(-_MAX_MERCATOR_LAT, _MAX_MERCATOR_LAT)
+        bounds = corners.tolist()
+    return {
+        "model": model.version,
+        "timezone": model.timezone,
+        "segments": len(network),
+        "bounds": bounds,
+        "median_length_m": float(np.median(network.length_m)),
+        "routable": has_lines(network),
+        "osm": network.segments["osm_nodes"].null_count() < len(network),
+        "recent_min": _recent_s(model) / 60,
+    }
+
+
+def geometry(model: Model) -> Iterator[bytes]:
+    """Little-endian int32: N point counts, N free-flow km/h, then each point's lon and lat.
+
+    A point is given in millionths of a degree from the one before it, which gzip packs well.
+    """
+    network = model.network
+    counts, points = [], []
+    for part in network.segments.select("geometry").iter_slices(_SLICE_ROWS):
+        shapes = shapely.from_wkb(part.to_series().to_numpy())
+        counts.append(shapely.get_num_coordinates(shapes))
+        points.append(np.rint(shapely.get_coordinates(shapes) * _UNITS_PER_DEGREE))
+    kmh = np.rint(3.6 * network.length_m / model.free_flow_s)
+    for words in (np.concatenate(counts), kmh, np.diff(np.vstack(points), axis=0, prepend=0)):
+        yield words.astype("<i4").tobytes()
+
+
+def speeds(snapshot: Snapshot, horizon_min: int) -> Iterator[bytes]:
+    """The snapshot's time as a float64 of milliseconds, then three runs of one byte a segment.
+
+    They are its speed in percent of free flow, the same of typical, and 1 if it was reported.
+    """
+    yield struct.pack("<d", snapshot.time_ms)
+    predictions = snapshot.at(horizon_min)
+    for reference_s in (snapshot.model.free_flow_s, predictions.typical_s):
+        percent = np.rint(100 * reference_s / predictions.travel_time_s)
+        yield percent.clip(0, 255).astype(np.uint8).tobytes()
+    yield _reported(snapshot).tobytes()
+
+
+def slowest(
+    snapshot: Snapshot, horizon_min: int, limit: int, search: str, *, only_reported: bool
+) -> dict[str, Any]:
+    """The segments that take longest against their typical time, of those that match."""
+    network = snapshot.model.network
+    matching = _reported(snapshot) if only_reported else np.ones(len(network), bool)
+    if text := search.strip().lower():
+        holds = pl.col("segment_id", "name").str.to_lowercase().str.contains(text, literal=True)
+        found = network.segments.select(pl.any_horizontal(holds).fill_null(False))
+        matching &= found.to_series().to_numpy()
+    rows = np.flatnonzero(matching)
+    predictions = snapshot.at(horizon_min)
+    speed = predictions.typical_s[rows] / predictions.travel_time_s[rows]
+    least = np.argpartition(speed, limit)[:limit] if len(rows) > limit else np.arange(len(rows))
+    chosen = rows[least[np.argsort(speed[least], kind="stable")]]
+    return {"matches": len(rows), "segments": _describe(snapshot, horizon_min, chosen)}
+
+
+def details(snapshot: Snapshot, horizon_min: int, row: int) -> dict[str, Any]:
+    model = snapshot.model
+    if not 0 <= row < len(model.network):
+        raise NotFoundError(f"The network has no row {row}. Reload the page.")
+    rows = np.r_[row, _adjoining(model.network.junctions, row)]
+    segment, *adjoining = _describe(snapshot, horizon_min, rows)
+    time_ms = snapshot.time_ms + 60_000 * horizon_min
+    local = datetime.fromtimestamp(time_ms / 1000, ZoneInfo(model.timezone))
+    return segment | {
+        "minute": 60 * local.hour + local.minute,
+        "typical_day": model.typical_day(row, time_ms).to_dict(as_series=False),
+        "adjoining": adjoining,
+    }
+
+
+def _recent_s(model: Model) -> float:
+    return max(model.slot_ms / 1000, 300)
+
+
+def _reported(snapshot: Snapshot) -> Bools:
+    """A window that slides, since a slot has no readings yet when it starts."""
+    return np.asarray(snapshot.at(0).observed_age_s <= _recent_s(snapshot.model))
+
+
+def _adjoining(junctions: Ints, row: int) -> Ints:
+    """The segments that feed this one, then those that it feeds."""
+    start, end = junctions[row]
+    before = (junctions[:, 1] == start) & (junctions[:, 0] != end) & (start >= 0)
+    after = (junctions[:, 0] == end) & (junctions[:, 1] != start) & (end >= 0)
+    return np.concatenate([np.flatnonzero(before), np.flatnonzero(after)])[:_MAX_ADJOINING]
+
+
+def _describe(snapshot: Snapshot, horizon_min: int, rows: Ints) -> list[dict[str, Any]]:
+    table = snapshot.at(horizon_min).table(rows)
+    return (
+        table.hstack(snapshot.model.network.segments.select("name", "length_m")[rows])
+        .with_columns(
+            row=rows,
+            reported=_reported(snapshot)[rows],
+            observed_age_s=pl.Series(snapshot.at(0).observed_age_s[rows], nan_to_null=True),
+        )
+        .to_dicts()
+    )

@@ -1,0 +1,32 @@
+export const count = (number) => number.toLocaleString("en");
+
+export const speed = (kmh) => `${Math.round(kmh)} km/h`;
+
+export const distance = (m) => (m < 1000 ? `${Math.round(m)} m` : `${(m / 1000).toFixed(1)} km`);
+
+export const percent = (share) => `${(100 * share).toFixed(share > 0 && share < 0.01 ? 2 : 0)}%`;
+
+export function duration(seconds) {
+  if (seconds < 9.95) return `${seconds.toFixed(1)} s`;
+  const whole = Math.round(seconds);
+  if (whole < 100) return `${whole} s`;
+  if (whole < 600) return `${Math.floor(whole / 60)} min ${whole % 60} s`;
+  const minutes = Math.round(whole / 60);
+  return minutes < 100 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+}
+
+export const interval = (times) =>
+  `${duration(times.travel_time_low_s)} – ${duration(times.travel_time_high_s)}`;
+
+/** How much longer than typical a trip takes, such as "+40%". */
+export function delay(times) {
+  const change = Math.round(100 * (times.travel_time_s / times.typical_travel_time_s - 1));
+  return `${change < 0 ? "−" : "+"}${Math.abs(change)}%`;
+}
+
+/** The city's own time of day, whatever zone the reader is in. */
+export function localTime(time, timeZone) {
+  const parts = { weekday: "short", day: "numeric", month: "short", timeZoneName: "short" };
+  const options = { ...parts, hour: "2-digit", minute: "2-digit", timeZone };
+  return time.toLocaleString("en-GB", options);
+}

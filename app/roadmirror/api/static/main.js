@@ -1,0 +1,194 @@
+// Joins the page's parts: every snapshot, and every change of a control, leads to one refresh.
+
+import { $, say } from "./dom.js";
+import { showList, showTable } from "./lists.js";
+import { RoadMap } from "./roads.js";
+import { RouteCard } from "./route.js";
+import { showLegend } from "./scales.js";
+import { SegmentCard } from "./segment.js";
+import { Refusal, Unreachable, getBytes, getJson } from "./server.js";
+import { showCoverage, showHealth, showScore, showTime } from "./status.js";
+import { follow } from "./stream.js";
+import { readGeometry, readSpeeds } from "./wire.js";
+
+const REPORTED_FIRST_MS = 1500;
+const LIST_LENGTH = 7;
+const TABLE_LENGTH = 100;
+const UNUSUAL = 1.1; // times the typical travel time
+
+const chosen = (name) => $(`[name=${name}]:checked`).value;
+
+class Page {
+  #state = { connected: null, snapshot: null, reported: null };
+  #refreshing = null;
+  #outdated = false;
+
+  /** `roads` is null when a table stands in for the map. */
+  constructor(city, roads) {
+    this.city = city;
+    this.roads = roads;
+    this.segment = new SegmentCard(roads);
+    this.route = city.routable && roads ? new RouteCard(roads, () => this.refresh()) : null;
+    $("#simulated").hidden = $("#jam").hidden = !city.demo;
+    $("#plan").hidden = !this.route;
+    if (city.demo) $("#hint").textContent = "Click a road to see it, or to report a jam.";
+    this.#listen();
+  }
+
+  #listen() {
+    for (const id of ["#horizon", "#against", "#search", "#shown"]) $(id).oninput = () => this.refresh();
+    $("#shown").onchange = () => this.roads?.showAll(chosen("shown") === "all");
+    $("#jam").onclick = () => this.#reportJam().catch(showFailure);
+    $("#plan").onclick = () => {
+      this.segment.select(null);
+      this.route.reset(true);
+    };
+    document.addEventListener("visibilitychange", () => this.refresh());
+    document.addEventListener("click", ({ target }) => {
+      const row = target.closest("[data-row]")?.dataset.row;
+      if (row === undefined) return;
+      this.#select(Number(row));
+      this.roads?.visit(Number(row));
+    });
+    this.roads?.map.on("click", ({ point, lngLat }) => {
+      if (this.route?.wantsPoint) this.route.addPoint(lngLat);
+      else this.#select(this.roads.pick(point));
+    });
+  }
+
+  #select(row) {
+    this.segment.select(row);
+    this.refresh();
+  }
+
+  /** Also sets the view in which the neighbours' response shows best. */
+  async #reportJam() {
+    await this.segment.reportJam();
+    $("#horizon").value = 0;
+    for (const value of ["typical", "all"]) $(`[value=${value}]`).click();
+    this.roads?.visit(this.segment.row);
+  }
+
+  onSnapshot(snapshot) {
+    Object.assign(this.#state, { connected: true, snapshot });
+    showScore(snapshot.live_score);
+    showHealth(this.#state);
+    this.refresh();
+  }
+
+  onLost() {
+    this.#state.connected = false;
+    showHealth(this.#state);
+  }
+
+  /** One refresh runs at a time, so a slow browser skips snapshots and never falls behind. */
+  refresh() {
+    const horizon_min = $("#horizon").valueAsNumber;
+    $("#horizon-text").textContent = horizon_min ? `In ${horizon_min} minutes` : "Now";
+    this.#outdated = true;
+    this.#refreshing ??= this.#catchUp().finally(() => (this.#refreshing = null));
+    return this.#refreshing;
+  }
+
+  async #catchUp() {
+    while (this.#outdated && !document.hidden) {
+      this.#outdated = false;
+      await this.#load($("#horizon").valueAsNumber).then(() => showFailure(null), showFailure);
+    }
+  }
+
+  async #load(horizon_min) {
+    if ((this.#state.snapshot?.model ?? this.city.model) !== this.city.model) {
+      // Another model may number its segments differently.
+      if ((await getJson("map/city")).model !== this.city.model) return location.reload();
+    }
+    await Promise.all([
+      this.#loadSpeeds(horizon_min),
+      this.roads ? this.#loadSlowest(horizon_min) : this.#loadTable(horizon_min),
+      this.segment.refresh(horizon_min),
+      this.route?.refresh(horizon_min),
+    ]);
+  }
+
+  async #loadSpeeds(horizon_min) {
+    const speeds = readSpeeds(await getBytes("map/speeds", { horizon_min }));
+    this.#state.reported = speeds.reported.reduce((sum, flag) => sum + flag, 0);
+    this.roads?.paint(speeds, chosen("against"));
+    showLegend(chosen("against"));
+    showTime(this.city, speeds.time);
+    showCoverage(this.city, this.#state.reported);
+    showHealth(this.#state);
+  }
+
+  async #loadSlowest(horizon_min) {
+    const { segments } = await getJson("map/segments", { horizon_min, limit: LIST_LENGTH });
+    const slow = segments.filter((s) => s.travel_time_s > UNUSUAL * s.typical_travel_time_s);
+    showList($("#slowest"), slow);
+    $("#none-slow").hidden = slow.length > 0;
+  }
+
+  async #loadTable(horizon_min) {
+    const filter = { search: $("#search").value, reported: chosen("shown") === "reported" };
+    showTable(await getJson("map/segments", { horizon_min, limit: TABLE_LENGTH, ...filter }));
+  }
+
+  /** The product in one gesture: first the reported roads alone, then the whole city. */
+  async introduce() {
+    await this.refresh();
+    await this.roads?.drawn();
+    if (this.roads && this.city.demo) {
+      $("[value=reported]").click();
+      await new Promise((resolve) => setTimeout(resolve, REPORTED_FIRST_MS));
+      $("[value=all]").click();
+    }
+    this.roads?.showAll(chosen("shown") === "all");
+    document.body.dataset.ready = "";
+  }
+}
+
+/** A lost connection has its own sign, from the stream. Anything unforeseen is a bug: rethrow. */
+function showFailure(error) {
+  say($("#failure"), error instanceof Refusal ? error.message : null);
+  const foreseen = !error || error instanceof Refusal || error instanceof Unreachable;
+  if (!foreseen) reportError(error);
+}
+
+async function fetchBasemap(url) {
+  try {
+    const response = await fetch(url, { signal: AbortSignal.timeout(5000) });
+    const style = await response.json();
+    if (Array.isArray(style.layers)) return style;
+  } catch {
+    // The roads matter more than what lies under them.
+  }
+  $("aside nav").append(" · The basemap could not be loaded.");
+  return undefined;
+}
+
+/** The map, or null once a table has taken its place. */
+async function openMap(city) {
+  let reason = "This network has no geometry, so it is shown as a table.";
+  if (city.bounds) {
+    const features = readGeometry(await getBytes("map/geometry"), city.segments);
+    const style = city.basemap_url ? await fetchBasemap(city.basemap_url) : undefined;
+    try {
+      return await RoadMap.open(city, features, style);
+    } catch {
+      reason = "This browser cannot draw the map, which needs WebGL.";
+    }
+  }
+  document.body.classList.add("tabular");
+  $("#table").hidden = false;
+  $("#table-reason").textContent = reason;
+  return null;
+}
+
+try {
+  const city = await getJson("map/city");
+  const page = new Page(city, await openMap(city));
+  follow((snapshot) => page.onSnapshot(snapshot), () => page.onLost());
+  await page.introduce();
+} catch (error) {
+  showFailure(error);
+  say($("#failure"), `${error.message} Reload the page to try again.`);
+}

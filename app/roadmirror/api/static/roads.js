@@ -1,0 +1,107 @@
+// The map itself. The geometry is given once; an update repaints only the segments that changed.
+
+import { COLOURED, KINDS, colour, roadLayers } from "./layers.js";
+import { level } from "./scales.js";
+
+const BLANK_STYLE = { version: 8, sources: {}, layers: [] };
+const PICK_RADII_PX = [0, 3, 6, 12];
+const UNPAINTED = 255;
+
+const collection = (features) => ({ type: "FeatureCollection", features: features.filter(Boolean) });
+
+export class RoadMap {
+  #features;
+  #painted;
+  #against = "freeFlow";
+
+  /** Throws if the browser has no WebGL. */
+  static async open(city, features, style = BLANK_STYLE) {
+    const map = new maplibregl.Map({
+      container: "map",
+      style,
+      bounds: city.bounds,
+      fitBoundsOptions: { padding: 24, maxZoom: 16 },
+      attributionControl: city.osm ? { customAttribution: "Roads © OpenStreetMap contributors" } : {},
+      dragRotate: false,
+      touchPitch: false,
+    });
+    map.touchZoomRotate.disableRotation();
+    map.addControl(new maplibregl.NavigationControl({ showCompass: false }));
+    map.addControl(new maplibregl.ScaleControl());
+    await map.once("style.load");
+    return new RoadMap(map, city, features);
+  }
+
+  constructor(map, city, features) {
+    this.map = map;
+    this.#features = features;
+    this.#painted = new Uint8Array(features.length).fill(UNPAINTED);
+    // Any tolerance would drop short segments from a view of the whole city.
+    map.addSource("roads", { type: "geojson", data: collection(features), tolerance: 0, buffer: 16 });
+    map.addSource("selected", { type: "geojson", data: collection([]) });
+    map.addSource("route", { type: "geojson", data: collection([]) });
+    const zoomShift = Math.min(2, Math.max(-0.8, Math.log2(city.median_length_m / 200)));
+    for (const layer of roadLayers(this.#against, zoomShift)) map.addLayer(layer);
+  }
+
+  paint(speeds, against) {
+    if (against !== this.#against) {
+      this.#against = against;
+      for (const layer of COLOURED) this.#set(layer, "color", colour(against));
+    }
+    speeds[against].forEach((percent, row) => {
+      const state = { level: level(against, percent), reported: speeds.reported[row] > 0 };
+      const code = 2 * state.level + state.reported;
+      if (code !== this.#painted[row]) this.map.setFeatureState({ source: "roads", id: row }, state);
+      this.#painted[row] = code;
+    });
+  }
+
+  /** Light up every road, or only the reported ones. */
+  showAll(shown) {
+    this.#set("all", "opacity-transition", { duration: 900 });
+    this.#set("all", "opacity", shown ? 1 : 0);
+  }
+
+  /** Resolves once the roads are on the screen. */
+  drawn() {
+    return new Promise((resolve) => {
+      const check = () => (this.map.isSourceLoaded("roads") ? resolve() : this.map.once("render", check));
+      this.map.once("render", check).triggerRepaint();
+    });
+  }
+
+  /** The row of the segment nearest to a point of the screen, within a finger's reach. */
+  pick({ x, y }) {
+    const layers = KINDS.map((kind) => `unlit-${kind}`);
+    for (const r of PICK_RADII_PX) {
+      const where = r ? [[x - r, y - r], [x + r, y + r]] : [x, y];
+      const [feature] = this.map.queryRenderedFeatures(where, { layers });
+      if (feature) return feature.id;
+    }
+    return null;
+  }
+
+  select(row) {
+    this.map.getSource("selected").setData(collection([this.#features[row]]));
+  }
+
+  /** Bring a segment and its neighbourhood into view. */
+  visit(row) {
+    const geometry = this.#features[row]?.geometry;
+    if (!geometry) return;
+    const points = geometry.type === "Point" ? [geometry.coordinates] : geometry.coordinates;
+    const bounds = points.reduce((box, point) => box.extend(point), new maplibregl.LngLatBounds());
+    const { zoom } = this.map.cameraForBounds(bounds, { maxZoom: 17 });
+    this.map.easeTo({ center: bounds.getCenter(), zoom: Math.max(this.map.getZoom(), zoom - 3) });
+  }
+
+  showRoute(geometry) {
+    const feature = geometry && { type: "Feature", geometry, properties: {} };
+    this.map.getSource("route").setData(collection([feature]));
+  }
+
+  #set(layer, property, value) {
+    for (const kind of KINDS) this.map.setPaintProperty(`${layer}-${kind}`, `${kind}-${property}`, value);
+  }
+}

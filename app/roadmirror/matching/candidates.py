@@ -1,0 +1,88 @@
+"""The places on the roads that a waypoint may have been taken at."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from roadmirror.arrays import Floats, Ints
+from roadmirror.compiled import kernel
+from roadmirror.matching.cleaning import Waypoints
+from roadmirror.matching.roads import CELL_M, COST_UNIT, ROW_STRIDE, Pieces
+
+MAX_CANDIDATES = 16
+_MIN_RADIUS_M = 50.0
+_RADIUS_ERRORS = 4.0
+_CROSSWISE_COST = 1.5  # for a heading at a right angle to the road; twice that against it
+
+
+class Candidates(NamedTuple):
+    """Each is ``(W, MAX_CANDIDATES)``, likeliest first."""
+
+    piece: Ints  # -1 after the last
+    offset_m: Floats  # from the segment's start
+    cost: Floats
+
+
+def find_candidates(pieces: Pieces, waypoints: Waypoints) -> Candidates:
+    """The nearest point of each nearby stretch, costed by Gaussian error and by heading."""
+    shape = len(waypoints.position), MAX_CANDIDATES
+    found = Candidates(np.full(shape, -1, np.int32), np.zeros(shape), np.full(shape, np.inf))
+    radius_m = np.maximum(_RADIUS_ERRORS * waypoints.error_m, _MIN_RADIUS_M)
+    reach_m = (radius_m + CELL_M / 2)[:, None]  # Pieces are indexed by their middles.
+    low, high = (
+        ((waypoints.position + side * reach_m) // CELL_M).astype(np.int64) for side in (-1, 1)
+    )
+    for step in range(int((high - low)[:, 1].max(initial=0)) + 1):
+        row = low[:, 1] + step
+        starts = np.searchsorted(pieces.cell, row * ROW_STRIDE + low[:, 0])
+        stops = np.searchsorted(pieces.cell, row * ROW_STRIDE + high[:, 0], "right")
+        _scan(pieces, waypoints, radius_m, starts, np.where(row > high[:, 1], starts, stops), found)
+    return found
+
+
+@kernel
+def _scan(
+    pieces: Pieces,
+    waypoints: Waypoints,
+    radius_m: Floats,
+    starts: Ints,
+    stops: Ints,
+    found: Candidates,
+) -> None:
+    """Offer each waypoint ``w`` the pieces ``starts[w]`` to ``stops[w]``."""
+    for w in range(len(starts)):
+        heading_x, heading_y = waypoints.heading[w, 0], waypoints.heading[w, 1]
+        certainty = np.hypot(heading_x, heading_y)
+        for piece in range(starts[w], stops[w]):
+            x = waypoints.position[w, 0] - pieces.start[piece, 0]
+            y = waypoints.position[w, 1] - pieces.start[piece, 1]
+            east, north = pieces.direction[piece, 0], pieces.direction[piece, 1]
+            along_m = min(max(x * east + y * north, 0.0), pieces.length_m[piece])
+            away_m2 = (x - along_m * east) ** 2 + (y - along_m * north) ** 2
+            if away_m2 <= radius_m[w] ** 2:
+                cost = away_m2 / (2 * waypoints.error_m[w] ** 2)
+                cost += _CROSSWISE_COST * (certainty - heading_x * east - heading_y * north)
+                offset_m = pieces.offset_m[piece] + along_m
+                _offer(found, w, pieces.stretch, piece, offset_m, np.rint(COST_UNIT * cost))
+
+
+@kernel
+def _offer(
+    found: Candidates, w: int, stretch: Ints, piece: int, offset_m: float, cost: float
+) -> None:
+    """Insert in order of cost, in place of the same stretch's entry or else of the last."""
+    slot = 0
+    while (
+        slot < MAX_CANDIDATES - 1
+        and found.piece[w, slot] >= 0
+        and stretch[found.piece[w, slot]] != stretch[piece]
+    ):
+        slot += 1
+    if cost >= found.cost[w, slot]:
+        return
+    while slot > 0 and cost < found.cost[w, slot - 1]:
+        found.piece[w, slot] = found.piece[w, slot - 1]
+        found.offset_m[w, slot] = found.offset_m[w, slot - 1]
+        found.cost[w, slot] = found.cost[w, slot - 1]
+        slot -= 1
+    found.piece[w, slot], found.offset_m[w, slot], found.cost[w, slot] = piece, offset_m, cost

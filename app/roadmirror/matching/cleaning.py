@@ -1,0 +1,190 @@
+"""What is done to fixes before any road is looked at: repeats, spikes, parking and jitter."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import kernel
+
+MAX_GAP_MS = 150_000  # A longer silence ends a trace.
+PARKED_MS = 300_000  # A shorter standstill is a queue.
+
+_MIN_PERIOD_MS = 500
+_USUAL_ERROR_M = 10.0
+_ERROR_RANGE_M = (6.0, 30.0)
+_USELESS_ACCURACY_M = 100.0
+_SPIKE_MPS = 25.0  # Nobody drives somewhere and straight back at this speed.
+_SPIKE_M = 60.0
+_WAYPOINT_ERRORS = 2.0  # a waypoint's radius, in standard errors of a fix
+_STANDING_ERRORS = 2.5
+_PARKED_DRIFT_M = 10.0
+
+
+class Outcome(IntEnum):
+    """What became of a fix."""
+
+    MATCHED = 0
+    REPEATED = 1
+    INACCURATE = 2
+    JUMP = 3
+    PARKED = 4
+    OFF_ROAD = 5
+    ISOLATED = 6  # near a road, but joined to no other position
+
+
+# Arrays of fixes are sorted by vehicle and time. NaN stands for an unknown heading or accuracy.
+FIX = np.dtype(
+    [
+        ("vehicle", "<i8"),
+        ("time_ms", "<i8"),
+        ("lon", "<f8"),
+        ("lat", "<f8"),
+        ("heading_deg", "<f4"),
+        ("accuracy_m", "<f4"),
+        ("resume_on", "<i8"),  # the stretch of road that a trace starting here is on; 0 if unknown
+    ]
+)
+
+
+class Waypoints(NamedTuple):
+    """Runs of fixes that are within GPS error of each other, each averaged into one position."""
+
+    position: Floats  # (W, 2)
+    error_m: Floats
+    heading: Floats  # (W, 2): the mean of unit vectors, so zero if unknown
+    elapsed_s: Floats  # since the previous waypoint began, up to this one's end
+    joined: Bools  # whether it continues the previous waypoint's trace
+    resume_on: Ints
+
+
+def count_outcomes(outcome: Ints) -> dict[str, int]:
+    counts = np.bincount(outcome, minlength=len(Outcome))
+    return {kind.name.lower(): int(counts[kind]) for kind in Outcome}
+
+
+def screen(fixes: np.ndarray, position: Floats) -> Ints:
+    """The outcome of each fix: ``MATCHED`` for those that are left to match."""
+    outcome = np.full(len(fixes), Outcome.MATCHED, np.int8)
+    beat = fixes["time_ms"] // _MIN_PERIOD_MS
+    outcome[1:][(np.diff(fixes["vehicle"]) == 0) & (np.diff(beat) == 0)] = Outcome.REPEATED
+    outcome[fixes["accuracy_m"] > _USELESS_ACCURACY_M] = Outcome.INACCURATE
+    for kind, find in ((Outcome.JUMP, _spikes), (Outcome.PARKED, _parked)):
+        rows = np.flatnonzero(outcome == Outcome.MATCHED)
+        outcome[rows[find(fixes[rows], position[rows])]] = kind
+    return outcome
+
+
+def find_waypoints(fixes: np.ndarray, position: Floats, trip: Ints) -> tuple[Waypoints, Ints]:
+    """Also returns the first fix of each. No trace joins fixes whose ``trip`` differs."""
+    joined = _follows(fixes) & (np.diff(trip, prepend=0) == 0)
+    error_m = _error_m(fixes)
+    first = np.flatnonzero(_starts_waypoint(position, error_m, joined))
+    size = np.diff(first, append=len(fixes))
+
+    def mean(values: Floats) -> Floats:
+        sums: Floats = np.add.reduceat(values, first)
+        return np.ascontiguousarray((sums.T / size).T)
+
+    # Many receivers say 0 when they do not know.
+    angle = np.radians(
+        np.where(fixes["heading_deg"] == 0, np.nan, fixes["heading_deg"]), dtype=float
+    )
+    heading = np.nan_to_num(np.column_stack([np.sin(angle), np.cos(angle)]))
+    time_ms = fixes["time_ms"]
+    waypoints = Waypoints(
+        mean(position),
+        mean(error_m),
+        mean(heading),
+        (time_ms[first + size - 1] - time_ms[np.roll(first, 1)]) / 1000,
+        joined[first],
+        fixes["resume_on"][first],
+    )
+    return waypoints, first
+
+
+def _error_m(fixes: np.ndarray) -> Floats:
+    accuracy_m = fixes["accuracy_m"].astype(float)
+    return np.where(accuracy_m > 0, accuracy_m.clip(*_ERROR_RANGE_M), _USUAL_ERROR_M)
+
+
+def _follows(fixes: np.ndarray) -> Bools:
+    """Whether each fix comes soon after another of its vehicle."""
+    follows = np.zeros(len(fixes), bool)
+    follows[1:] = (np.diff(fixes["vehicle"]) == 0) & (np.diff(fixes["time_ms"]) <= MAX_GAP_MS)
+    return follows
+
+
+def _spikes(fixes: np.ndarray, position: Floats) -> Bools:
+    """Single fixes far from both neighbours, which are near each other."""
+    follows, time_ms = _follows(fixes), fixes["time_ms"]
+    leg_m = np.hypot(*np.diff(position, axis=0).T)
+    direct_m = np.hypot(*(position[2:] - position[:-2]).T)
+    detour_m = leg_m[:-1] + leg_m[1:] - direct_m
+    possible_m = np.maximum(_SPIKE_MPS * (time_ms[2:] - time_ms[:-2]) / 1000, _SPIKE_M)
+    spikes = np.zeros(len(fixes), bool)
+    spikes[1:-1] = follows[1:-1] & follows[2:] & (detour_m > np.maximum(possible_m, direct_m))
+    return spikes
+
+
+def _parked(fixes: np.ndarray, position: Floats) -> Bools:
+    """The fixes of every ``PARKED_MS`` in which a vehicle neither strays nor creeps forward."""
+    follows = _follows(fixes)
+    # On this clock a window that crosses a gap, or reaches the next vehicle, ends just past it.
+    clock_ms = np.cumsum(np.where(follows, np.diff(fixes["time_ms"], prepend=0), PARKED_MS))
+    trace = np.cumsum(~follows)
+    last = np.searchsorted(clock_ms, clock_ms + PARKED_MS).clip(max=len(fixes) - 1)
+    error_m = _error_m(fixes)
+    first = np.flatnonzero(
+        (trace[last] == trace)
+        & (clock_ms[last] - clock_ms >= PARKED_MS)
+        & (np.hypot(*(position[last] - position).T) < 2 * _STANDING_ERRORS * error_m)
+    )
+    parked = np.zeros(len(fixes), bool)
+    _mark_standstills(position, error_m, first, last[first] + 1, parked)
+    return parked
+
+
+@kernel
+def _mark_standstills(
+    position: Floats, error_m: Floats, starts: Ints, stops: Ints, parked: Bools
+) -> None:
+    for window in range(len(starts)):
+        start, stop = starts[window], stops[window]
+        size, radius_m = stop - start, _STANDING_ERRORS * error_m[start]
+        x0, y0 = _centre(position, start, start + size // 2)
+        x1, y1 = _centre(position, start + size // 2, stop)
+        # The two halves' centres differ by chance, the less the more fixes they have.
+        if np.hypot(x1 - x0, y1 - y0) > _PARKED_DRIFT_M + 2 * radius_m / np.sqrt(size):
+            continue
+        near, first_near, last_near = 0, stop, start
+        for fix in range(start, stop):
+            east, north = position[fix, 0] - (x0 + x1) / 2, position[fix, 1] - (y0 + y1) / 2
+            if east * east + north * north < radius_m * radius_m:
+                near, first_near, last_near = near + 1, min(first_near, fix), fix
+        if 4 * near >= 3 * size:
+            for fix in range(first_near, last_near + 1):
+                parked[fix] = True
+
+
+@kernel
+def _centre(position: Floats, start: int, stop: int) -> tuple[float, float]:
+    x = y = 0.0
+    for fix in range(start, stop):
+        x, y = x + position[fix, 0], y + position[fix, 1]
+    return x / (stop - start), y / (stop - start)
+
+
+@kernel
+def _starts_waypoint(position: Floats, error_m: Floats, joined: Bools) -> Bools:
+    starts = np.empty(len(joined), np.bool_)
+    x, y, size = 0.0, 0.0, 0
+    for fix in range(len(joined)):
+        away_m = np.hypot(position[fix, 0] - x, position[fix, 1] - y)
+        starts[fix] = not joined[fix] or away_m > _WAYPOINT_ERRORS * error_m[fix]
+        if starts[fix]:
+            x, y, size = 0.0, 0.0, 0
+        size += 1
+        x, y = x + (position[fix, 0] - x) / size, y + (position[fix, 1] - y) / size
+    return starts

@@ -1,0 +1,162 @@
+"""Matching fixes as they arrive, with the result that matching them all at once would give.
+
+Each step matches a vehicle's new fixes together with its last few, and gives out the traversals
+that no later fix can change. A step is a pure function, so whoever stores its result in one
+transaction loses nothing and repeats nothing, whenever it crashes.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from roadmirror.arrays import Ints
+from roadmirror.matching.cleaning import FIX, MAX_GAP_MS, PARKED_MS, Outcome, count_outcomes
+from roadmirror.matching.matcher import Matcher, Matching, sorted_fixes
+from roadmirror.matching.tracks import Memory, Track
+from roadmirror.network.segments import Network
+from roadmirror.observations.batch import Observations
+
+__all__ = ["LiveMatcher", "Step", "Track"]
+
+REORDER_MS = 15_000  # A fix that is less late than this changes nothing by being late.
+SILENCE_MS = MAX_GAP_MS + REORDER_MS  # After this long, no fix can continue a trace.
+REMEMBER_MS = 3 * 3_600_000  # how long re-sent fixes are recognised
+_UNDECIDED_MS = 600_000  # Between two parallel roads, the likelier is taken after this long.
+_MARGIN_M = 50.0  # Fixes this near a junction have a say in when it was passed.
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    observations: Observations
+    tracks: dict[int, Track | None]  # by vehicle; None to delete
+    counts: dict[str, int]  # the fixes that are done with, by outcome
+
+
+@dataclass(frozen=True)
+class _Frontier:
+    """Where one vehicle's fixes divide into the done and the still needed."""
+
+    decided_ms: int  # Traversals that end by then are final.
+    keep_from: int  # a row of the step's fixes
+    resume_on: int = 0
+
+
+class LiveMatcher:
+    def __init__(self, network: Network) -> None:
+        self._matcher = Matcher(network)
+
+    def step(self, fixes: pl.DataFrame, tracks: Mapping[int, Track], now_ms: int) -> Step:
+        """Take all of ``fixes``. ``tracks`` must hold their vehicles', and those that are due."""
+        arrived = sorted_fixes(fixes)
+        due = {vehicle for vehicle, track in tracks.items() if track.due_ms <= now_ms}
+        vehicles = np.array(sorted(due.union(arrived["vehicle"].tolist())), np.int64)
+        memories = [Memory.load(tracks.get(vehicle)) for vehicle in vehicles.tolist()]
+        seen = np.zeros(len(arrived), bool)
+        for memory, rows in zip(memories, _slices(arrived["vehicle"], vehicles), strict=True):
+            seen[rows] = memory.has_seen(arrived["time_ms"][rows])
+        known = _merge(arrived[~seen], memories)
+        matching = self._matcher.match(known, driving_since_ms=now_ms - SILENCE_MS)
+
+        heard = set(arrived["vehicle"][~seen].tolist())
+        ledger = _Ledger(known, matching, now_ms)
+        changed: dict[int, Track | None] = {}
+        for vehicle, memory, rows, trips in zip(
+            vehicles.tolist(),
+            memories,
+            _slices(known["vehicle"], vehicles),
+            _slices(matching.traversals.vehicle, vehicles),
+            strict=True,
+        ):
+            if vehicle in heard or vehicle in due:
+                changed[vehicle] = ledger.settle(memory, rows, trips, over=vehicle not in heard)
+        outcomes = np.append(matching.outcome[ledger.done], np.full(seen.sum(), Outcome.REPEATED))
+        return Step(matching.traversals[ledger.final], changed, count_outcomes(outcomes))
+
+
+class _Ledger:
+    """Goes through the vehicles of a step, marking fixes ``done`` and traversals ``final``."""
+
+    def __init__(self, fixes: np.ndarray, matching: Matching, now_ms: int) -> None:
+        self._fixes, self._matching, self._now_ms = fixes, matching, now_ms
+        self._time_ms = np.ascontiguousarray(fixes["time_ms"])
+        outcome, traversals = matching.outcome, matching.traversals
+        self._useless = (outcome == Outcome.REPEATED) | (outcome == Outcome.INACCURATE)
+        self._judged = ~(self._useless | matching.waiting | (outcome == Outcome.JUMP))
+        self._middle_ms = traversals.time_ms - 500 * traversals.travel_time_s.astype(float)
+        self.done = np.zeros(len(fixes), bool)
+        self.final = np.zeros(len(traversals), bool)
+
+    def settle(self, memory: Memory, rows: slice, trips: slice, *, over: bool) -> Track | None:
+        """A vehicle's next track. It is ``over`` once nothing has come for ``SILENCE_MS``.
+
+        Until then its last fixes are kept even if they are old, for a feed may lag by minutes.
+        """
+        time_ms = self._time_ms[rows]
+        if over:
+            frontier = _Frontier(int(time_ms.max(initial=0)), rows.stop)
+        else:
+            frontier = self._frontier(rows)
+        self.final[trips] = self._matching.traversals.time_ms[trips] <= frontier.decided_ms
+        self.final[trips] &= ~memory.covers(self._middle_ms[trips])
+        self.done[rows] = self._useless[rows]
+        self.done[rows.start : frontier.keep_from] = True
+
+        kept = self._fixes[rows][~self.done[rows]]
+        if frontier.resume_on:
+            kept["resume_on"][0] = frontier.resume_on
+        decided_ms = np.append(time_ms[time_ms < frontier.decided_ms], frontier.decided_ms)
+        oldest_ms = int(kept["time_ms"].min(initial=self._now_ms - REMEMBER_MS))
+        spans_ms = memory.spans_with(decided_ms, oldest_ms)
+        if len(kept):
+            return Track(self._now_ms + SILENCE_MS, Memory(kept, spans_ms).to_bytes())
+        if len(spans_ms):
+            return Track(int(spans_ms[-1, 1]) + REMEMBER_MS + 1, Memory(kept, spans_ms).to_bytes())
+        return None
+
+    def _frontier(self, rows: slice) -> _Frontier:
+        judged = rows.start + np.flatnonzero(self._judged[rows])
+        if not len(judged):
+            return _Frontier(0, rows.start)
+        trace = self._matching.trace[judged]
+        current = judged[trace == trace[-1]] if trace[-1] >= 0 else judged[-1:]
+        # Without a place to resume from, keep enough to tell again that the vehicle was parked.
+        start_ms = int(self._time_ms[current[0]])
+        keep_from = rows.start + self._time_ms[rows].searchsorted(start_ms - PARKED_MS - MAX_GAP_MS)
+        ended = judged[(trace >= 0) & (trace != trace[-1])]
+        keep_from = int(ended.max(initial=keep_from - 1)) + 1
+        if trace[-1] < 0:
+            return _Frontier(start_ms, keep_from)
+
+        along_m, junction_m = self._matching.along_m[current], self._matching.junction_m
+        junction = junction_m.searchsorted(self._certain_m(rows, current)) - 1
+        if junction < 0 or junction_m[junction] < along_m[0]:
+            return _Frontier(start_ms, keep_from)
+        decided_ms = int(self._matching.passed_ms[junction])
+        resume_on = self._matching.resume_on
+        anchors = current[(along_m <= junction_m[junction] - _MARGIN_M) & (resume_on[current] > 0)]
+        if not len(anchors) or anchors[-1] == current[0]:
+            return _Frontier(decided_ms, keep_from)
+        return _Frontier(decided_ms, int(anchors[-1]), int(resume_on[anchors[-1]]))
+
+    def _certain_m(self, rows: slice, current: Ints) -> float:
+        """How far along the line the current trace's passing times can no longer change."""
+        along_m, time_ms = self._matching.along_m[current], self._time_ms[current]
+        if not self._matching.waiting[rows].any():
+            return float(along_m[-1])
+        settled = self._matching.settled[current] | (time_ms < time_ms[-1] - _UNDECIDED_MS)
+        settled &= time_ms <= self._now_ms - REORDER_MS
+        return float(along_m[settled].max(initial=-np.inf)) - _MARGIN_M
+
+
+def _merge(new: np.ndarray, memories: list[Memory]) -> np.ndarray:
+    # Joining bytes is many times quicker than concatenating thousands of structured arrays.
+    fixes = np.frombuffer(b"".join([new.tobytes(), *(m.fixes.tobytes() for m in memories)]), FIX)
+    return fixes[np.lexsort((fixes["time_ms"], fixes["vehicle"]))]
+
+
+def _slices(owner: Ints, vehicles: Ints) -> list[slice]:
+    """The rows of each of ``vehicles`` in the sorted column ``owner``."""
+    starts, stops = (owner.searchsorted(vehicles, side).tolist() for side in ("left", "right"))
+    return list(map(slice, starts, stops))

@@ -1,0 +1,131 @@
+"""The network as the matcher needs it: in metres, with a spatial index and the turns."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyproj
+import shapely
+
+from roadmirror.arrays import Floats, Ints
+from roadmirror.errors import InputError
+from roadmirror.network.segments import Network
+
+# The side of the index's cells, and the longest straight piece that a line is cut into.
+CELL_M = 50.0
+# A cell's key is row * ROW_STRIDE + column, so the cells of a row lie side by side.
+ROW_STRIDE = 1 << 32
+
+# Costs are negative log-likelihoods in thousandths. They are whole numbers, so that a tie between
+# two paths falls the same way wherever in a trace the search began.
+COST_UNIT = 1000.0
+_COST_PER_M = 0.03  # at the usual speed
+_RIGHT_ANGLE_COST = 0.7
+_U_TURN_COST = 8.0
+_USUAL_KMH = 40.0
+
+
+class Pieces(NamedTuple):
+    """The straight pieces of all lines, ordered by the cell of their middle."""
+
+    cell: Ints
+    start: Floats  # (P, 2), metres east and north
+    direction: Floats  # (P, 2), of length 1
+    length_m: Floats
+    offset_m: Floats  # from the segment's start
+    segment: Ints
+    # A run of pieces that bends by less than a right angle. The two legs of a hairpin are
+    # different stretches, and so different candidates for a fix between them.
+    stretch: Ints
+
+
+class Graph(NamedTuple):
+    """Segments, and the turns from each: ``turn_to[first_turn[s]:first_turn[s + 1]]``."""
+
+    length_m: Floats
+    cost_per_m: Floats
+    end: Floats  # (N, 2)
+    first_turn: Ints
+    turn_to: Ints
+    turn_cost: Floats
+
+
+def can_match(network: Network) -> bool:
+    """Whether any segment has a line to match fixes to."""
+    west, south, east, north = network.bounds.T
+    return bool(np.any((east > west) | (north > south)))
+
+
+class Roads:
+    """Segments without a line are never matched or driven through."""
+
+    def __init__(self, network: Network) -> None:
+        if not can_match(network):
+            raise InputError(
+                "Fixes can only be matched to a network whose geometry column holds lines. "
+                "Make one from an OpenStreetMap extract with `roadmirror network`.",
+                code="no_geometry",
+            )
+        lon, lat = np.nanmedian(network.bounds[:, :2], axis=0)
+        self._projection = pyproj.Proj(proj="stere", lon_0=lon, lat_0=lat, ellps="WGS84")
+        self.junctions = network.junctions
+        speed_kmh = network.segments["free_flow_kmh"].fill_null(_USUAL_KMH).to_numpy()
+        self.free_flow_mps: Floats = speed_kmh / 3.6
+        pieces = _cut(shapely.transform(network.geometries(), self.to_metres))
+        self.graph = _connect(pieces, self.junctions, speed_kmh)
+        order = np.argsort(pieces.cell, kind="stable")
+        self.pieces = Pieces(*(column[order] for column in pieces))
+
+    def to_metres(self, lon_lat: Floats) -> Floats:
+        # The projection is infinite at the antipode, which is just another place with no roads.
+        return np.column_stack(self._projection(lon_lat[:, 0], lon_lat[:, 1])).clip(-1e9, 1e9)
+
+
+def _cut(lines: np.ndarray) -> Pieces:
+    points, owner = shapely.get_coordinates(shapely.segmentize(lines, CELL_M), return_index=True)
+    step = np.diff(points, axis=0)
+    keep = owner[1:] == owner[:-1]
+    start, step, segment = points[:-1][keep], step[keep], owner[1:][keep]
+    length_m = np.hypot(*step.T)
+    direction = step / np.maximum(length_m, 1e-9)[:, None]
+    first = np.searchsorted(segment, segment)
+    before_m = np.cumsum(length_m) - length_m
+    bent = np.cumsum(_angle(direction, np.roll(direction, 1, axis=0)))
+    right_angles = (bent - bent[first]) // (np.pi / 2)
+    stretch = np.cumsum(
+        (np.diff(segment, prepend=-1) != 0) | (np.diff(right_angles, prepend=0) != 0)
+    )
+    column, row = ((start + step / 2) // CELL_M).astype(np.int64).T
+    cell = row * ROW_STRIDE + column
+    return Pieces(cell, start, direction, length_m, before_m - before_m[first], segment, stretch)
+
+
+def _connect(pieces: Pieces, junctions: Ints, speed_kmh: Floats) -> Graph:
+    """Join each segment to those that start where it ends. ``pieces`` are in driving order."""
+    size = len(junctions)
+    length_m = np.bincount(pieces.segment, pieces.length_m, size)
+    bounds = np.searchsorted(pieces.segment, np.arange(size + 1))
+    drawn = np.diff(bounds) > 0
+    first, last = bounds[:-1] * drawn, (bounds[1:] - 1) * drawn
+
+    starts, ends = np.where(drawn, junctions[:, 0], -1), np.where(drawn, junctions[:, 1], -2)
+    by_start = np.argsort(starts, kind="stable")
+    low, high = (np.searchsorted(starts[by_start], ends, side) for side in ("left", "right"))
+    first_turn = np.concatenate([[0], np.cumsum(high - low)])
+    source = np.repeat(np.arange(size), high - low)
+    target = by_start[low[source] + np.arange(len(source)) - first_turn[source]]
+
+    angle = _angle(pieces.direction[last[source]], pieces.direction[first[target]])
+    turn_cost = np.where(
+        angle > 0.95 * np.pi, _U_TURN_COST, _RIGHT_ANGLE_COST * (1 - np.cos(angle))
+    )
+    # Drivers prefer fast roads, but less than in proportion.
+    cost_per_m = _COST_PER_M * np.sqrt(_USUAL_KMH / speed_kmh)
+    end = pieces.start[last] + pieces.direction[last] * pieces.length_m[last, None]
+    return Graph(
+        length_m, COST_UNIT * cost_per_m, end, first_turn, target, np.rint(COST_UNIT * turn_cost)
+    )
+
+
+def _angle(before: Floats, after: Floats) -> Floats:
+    angle: Floats = np.arccos(np.einsum("ij,ij->i", before, after).clip(-1, 1))
+    return angle

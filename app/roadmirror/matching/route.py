@@ -1,0 +1,66 @@
+"""The chosen paths as one line, with each waypoint at a distance along it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.matching.candidates import find_candidates
+from roadmirror.matching.cleaning import Outcome, Waypoints
+from roadmirror.matching.roads import Roads
+from roadmirror.matching.viterbi import find_paths
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """The paths of all traces, end to end."""
+
+    path: Ints  # the segments
+    path_trace: Ints
+    junction_m: Floats  # where each of them starts, and where the last ends
+    # For each waypoint. Off the roads the trace is -1, and only the outcome has a meaning.
+    outcome: Ints
+    trace: Ints
+    along_m: Floats
+    position: Floats
+    direction: Floats  # of the road
+    settled: Bools
+    resume_on: Ints  # its stretch, or 0 if it lags behind an earlier waypoint
+
+    def locate(self, position: Floats, waypoint: Ints) -> Floats:
+        """The distance along the line of fixes, from where they lie within their waypoints."""
+        ahead_m = np.einsum(
+            "ij,ij->i", position - self.position[waypoint], self.direction[waypoint]
+        )
+        start_m, end_m = (
+            self.junction_m[np.searchsorted(self.path_trace, self.trace[waypoint], side)]
+            for side in ("left", "right")
+        )
+        along_m: Floats = (self.along_m[waypoint] + ahead_m).clip(start_m, end_m)
+        return along_m
+
+
+def find_route(roads: Roads, waypoints: Waypoints) -> Route:
+    candidates = find_candidates(roads.pieces, waypoints)
+    path, paths = find_paths(roads.graph, roads.pieces, waypoints, candidates)
+    junction_m = np.append(0.0, np.cumsum(roads.graph.length_m[path]))
+    chosen = np.arange(len(paths.step)), paths.candidate
+    piece = candidates.piece[chosen]
+
+    on_road = paths.step >= 0
+    trace = np.where(on_road, np.cumsum(paths.starts_trace) - 1, -1)
+    alone = np.bincount(trace + 1)[trace + 1] == 1
+    outcome = np.select([~on_road, alone], [Outcome.OFF_ROAD, Outcome.ISOLATED], Outcome.MATCHED)
+    along_m = np.where(on_road, junction_m[paths.step] + candidates.offset_m[chosen], 0.0)
+    return Route(
+        path,
+        np.searchsorted(paths.step[paths.starts_trace], np.arange(len(path)), "right") - 1,
+        junction_m,
+        outcome,
+        trace,
+        along_m,
+        waypoints.position,
+        roads.pieces.direction[piece],
+        paths.settled,
+        np.where(along_m >= np.maximum.accumulate(along_m), roads.pieces.stretch[piece], 0),
+    )

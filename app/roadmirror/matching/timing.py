@@ -1,0 +1,46 @@
+"""When a vehicle passed each junction of its path.
+
+The paths of all traces are laid end to end on one line, and their times on one clock, so that
+every step here is one operation on whole arrays.
+"""
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from roadmirror.arrays import Floats, Ints
+
+# Position is averaged over these shifts in time, which steadies fixes that are a second apart.
+_SHIFTS_MS = (-2000, -1000, 1000, 2000)
+
+
+def steady(time_ms: Ints, along_m: Floats, trace: Ints) -> Floats:
+    """Distances along the line with the jitter taken out: smooth, and never going back."""
+    if not len(along_m):
+        return along_m
+    step_ms = np.where(np.diff(trace, prepend=-1) == 0, np.diff(time_ms, prepend=0), 1)
+    clock_ms = np.cumsum(step_ms)
+    first, last = np.searchsorted(trace, trace), np.searchsorted(trace, trace, "right") - 1
+    dense = np.maximum(step_ms, np.roll(step_ms, -1)) <= max(_SHIFTS_MS)
+    room_ms = np.minimum(clock_ms - clock_ms[first], clock_ms[last] - clock_ms) * dense
+    total_m = along_m.copy()
+    for shift_ms in _SHIFTS_MS:
+        total_m += np.interp(clock_ms + np.clip(shift_ms, -room_ms, room_ms), clock_ms, along_m)
+    return isotonic_regression(total_m / (len(_SHIFTS_MS) + 1)).x
+
+
+def passing_times(
+    time_ms: Ints, along_m: Floats, trace: Ints, junction_m: Floats, free_flow_s: Floats
+) -> tuple[Ints, Ints]:
+    """When each junction was passed, and by which trace: -1 if none has a fix on both sides.
+
+    The time between two fixes is shared out in proportion to ``free_flow_s``, the time from the
+    start of the line to each junction at free flow.
+    """
+    after = np.searchsorted(along_m, junction_m, "right").clip(max=len(along_m) - 1)
+    before = (after - 1).clip(min=0)
+    passed = (along_m[before] <= junction_m) & (junction_m < along_m[after])
+    passed &= trace[before] == trace[after]
+    progress_s = np.interp(along_m, junction_m, free_flow_s)
+    share = (free_flow_s - progress_s[before]) / (progress_s[after] - progress_s[before] + 1e-9)
+    since_ms = np.rint(share.clip(0, 1) * (time_ms[after] - time_ms[before])).astype(np.int64)
+    return time_ms[before] + since_ms, np.where(passed, trace[before], -1)

@@ -1,0 +1,76 @@
+"""What is remembered of a vehicle from one live step to the next, and its stored form."""
+
+import struct
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.matching.cleaning import FIX, MAX_GAP_MS
+
+_FORMAT = 1
+_HEADER = struct.Struct("<II")  # the format, and the number of spans
+_SPAN = np.dtype(("<i8", 2))
+
+
+class Track(NamedTuple):
+    """A vehicle's row in the log. It needs a step by ``due_ms``, even without new fixes."""
+
+    due_ms: int
+    data: bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    fixes: np.ndarray  # the last few, which the next traversals still depend on
+    spans_ms: Ints  # (S, 2), sorted and apart: the times whose traversals have been given out
+
+    @classmethod
+    def load(cls, track: Track | None) -> "Memory":
+        """A track of another format is forgotten, which costs its vehicle a segment or two."""
+        data = track.data if track else b""
+        if len(data) >= _HEADER.size:
+            version, spans = _HEADER.unpack_from(data)
+            start = _HEADER.size + spans * _SPAN.itemsize
+            if (
+                version == _FORMAT
+                and start <= len(data)
+                and (len(data) - start) % FIX.itemsize == 0
+            ):
+                spans_ms = np.frombuffer(data, _SPAN, spans, _HEADER.size)
+                return cls(np.frombuffer(data, FIX, offset=start), spans_ms)
+        return cls(np.zeros(0, FIX), np.zeros(0, _SPAN))
+
+    def to_bytes(self) -> bytes:
+        header = _HEADER.pack(_FORMAT, len(self.spans_ms))
+        return header + self.spans_ms.astype("<i8").tobytes() + self.fixes.tobytes()
+
+    def covers(self, time_ms: Ints | Floats) -> Bools:
+        starts, ends = self.spans_ms.T
+        return starts.searchsorted(time_ms, "right") > ends.searchsorted(time_ms)
+
+    def has_seen(self, time_ms: Ints) -> Bools:
+        """Whether fixes of these times are held already, or come from a part that is done."""
+        held_ms = self.fixes["time_ms"]
+        if not len(held_ms):
+            return self.covers(time_ms)
+        held = held_ms.take(held_ms.searchsorted(time_ms), mode="clip") == time_ms
+        seen: Bools = held | (self.covers(time_ms) & (time_ms < held_ms[0]))
+        return seen
+
+    def spans_with(self, time_ms: Ints, forget_before_ms: int) -> Ints:
+        """The spans, and the runs of the sorted ``time_ms``, merged where they overlap."""
+        runs: list[list[int]] = []
+        for moment in time_ms.tolist():
+            if runs and moment - runs[-1][1] <= MAX_GAP_MS:
+                runs[-1][1] = moment
+            else:
+                runs.append([moment, moment])
+        spans: list[list[int]] = []
+        for start, end in sorted(self.spans_ms.tolist() + runs):
+            if spans and start <= spans[-1][1]:
+                spans[-1][1] = max(spans[-1][1], end)
+            else:
+                spans.append([start, end])
+        return np.array([s for s in spans if s[1] >= forget_before_ms], np.int64).reshape(-1, 2)

@@ -1,0 +1,252 @@
+"""The likeliest path through the candidates: a hidden Markov model over the road graph.
+
+The model is Newson and Krumm's (2009) with one change: a transition costs a sum along its route,
+of distance and turns. One Dijkstra search from all of a waypoint's candidates at once, each
+starting at its own cost, is then a whole Viterbi step, and no table of routes is needed.
+"""
+
+import heapq
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import kernel
+from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
+from roadmirror.matching.cleaning import Waypoints
+from roadmirror.matching.roads import COST_UNIT, Graph, Pieces
+
+MAX_SPEED_MPS = 55.0
+_BEAM = 14 * COST_UNIT  # A hypothesis this far behind the best is given up.
+_SLACK_ERRORS = 6.0  # how much longer than the truth GPS error can make a route
+# How far a standing vehicle may seem to roll back, at no cost and at all.
+_FREE_LAG_ERRORS = 2.0
+_MAX_LAG_ERRORS = 8.0
+# A route may be this many times the straight line, and longer by a turn round a block.
+_DETOUR_RATIO = 3.0
+_DETOUR_M = 500.0
+
+# The hypotheses of a trace form a tree. A node is (parent, segment, waypoint, candidate), with a
+# waypoint of -1 for the entry into a segment.
+Tree: TypeAlias = list[tuple[int, int, int, int]]
+
+
+class Paths(NamedTuple):
+    """The paths of all traces, end to end in one list of segments, and each waypoint's place."""
+
+    step: Ints  # the index in that list; -1 off the roads
+    candidate: Ints
+    starts_trace: Bools
+    settled: Bools  # Every hypothesis left at the trace's end agrees on the path up to here.
+
+
+class _Lattice(NamedTuple):
+    segment: Ints  # (W, MAX_CANDIDATES), as are the next three; -1 after the last candidate
+    offset_m: Floats
+    cost: Floats
+    start_cost: Floats
+    position: Floats
+    error_m: Floats
+    limit_m: Floats  # the longest route from the previous waypoint; negative if there is none
+
+
+class _Hypotheses(NamedTuple):
+    """The best path to each candidate, ``(2, MAX_CANDIDATES)``: a row for even and odd waypoints."""
+
+    cost: Floats  # infinite if there is none
+    node: Ints
+    segment: Ints
+    furthest_m: Floats  # A vehicle that seems to roll back is still here.
+
+
+class _Labels(NamedTuple):
+    """The best route into each segment. Only labels of the current ``waypoint`` count."""
+
+    waypoint: Ints
+    cost: Floats
+    length_m: Floats
+    previous: Ints  # a segment, or -1 - k when coming straight from hypothesis k
+
+
+def find_paths(
+    graph: Graph, pieces: Pieces, waypoints: Waypoints, candidates: Candidates
+) -> tuple[Ints, Paths]:
+    """A trace ends wherever a waypoint is off the roads, or cannot be reached in time."""
+    count, size, rows = len(waypoints.joined), len(graph.length_m), (2, MAX_CANDIDATES)
+    paths = Paths(np.full(count, -1), np.zeros(count, int), *np.zeros((2, count), bool))
+    alive = _Hypotheses(np.full(rows, np.inf), *np.zeros((2, *rows), int), np.zeros(rows))
+    labels = _Labels(np.full(size, -1), np.empty(size), np.empty(size), np.empty(size, int))
+
+    straight_m = np.hypot(*(waypoints.position - np.roll(waypoints.position, 1, axis=0)).T)
+    limit_m = np.minimum(
+        MAX_SPEED_MPS * waypoints.elapsed_s, _DETOUR_RATIO * straight_m + _DETOUR_M
+    )
+    limit_m = np.where(waypoints.joined, limit_m + _SLACK_ERRORS * waypoints.error_m, -1.0)
+    segment = np.where(candidates.piece >= 0, pieces.segment[candidates.piece], -1)
+    # Where a trace is resumed, only the stretch that was chosen before may start it.
+    resumed = (pieces.stretch[candidates.piece] == waypoints.resume_on[:, None]) & (segment >= 0)
+    start_cost = np.where(resumed | ~resumed.any(axis=1, keepdims=True), candidates.cost, np.inf)
+    lattice = _Lattice(
+        segment, *candidates[1:], start_cost, waypoints.position, waypoints.error_m, limit_m
+    )
+    return np.array(_decode(graph, lattice, alive, labels, paths), np.int64), paths
+
+
+@kernel
+def _decode(
+    graph: Graph, lattice: _Lattice, alive: _Hypotheses, labels: _Labels, paths: Paths
+) -> list[int]:
+    segments = [0][:0]  # Numba takes an empty list's type from such an example.
+    tree = [(0, 0, 0, 0)][:0]
+    count = len(lattice.limit_m)
+    for w in range(count + 1):
+        if tree and w < count and lattice.limit_m[w] >= 0:
+            best = _search(graph, lattice, w, alive, labels, _stay(graph, lattice, w, alive))
+            if best < np.inf:
+                _advance(graph, lattice, w, alive, labels, best, tree)
+                continue
+        if tree:
+            _finish(alive, (w - 1) % 2, tree, segments, paths)
+            tree.clear()
+        if w < count:
+            _start(lattice, w, alive, tree)
+    return segments
+
+
+@kernel
+def _start(lattice: _Lattice, w: int, alive: _Hypotheses, tree: Tree) -> None:
+    row = w % 2
+    for k in range(MAX_CANDIDATES):
+        segment = lattice.segment[w, k]
+        alive.cost[row, k] = lattice.start_cost[w, k]
+        if alive.cost[row, k] < np.inf:
+            tree.append((-1, segment, -1, 0))
+            tree.append((len(tree) - 1, segment, w, k))
+            alive.node[row, k], alive.segment[row, k] = len(tree) - 1, segment
+            alive.furthest_m[row, k] = lattice.offset_m[w, k]
+
+
+@kernel
+def _stay(graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
+    """Reach the candidates of ``w`` without leaving a segment. Returns the least cost."""
+    old, new, best = (w - 1) % 2, w % 2, np.inf
+    for k in range(MAX_CANDIDATES):
+        segment, offset_m = lattice.segment[w, k], lattice.offset_m[w, k]
+        alive.cost[new, k], alive.segment[new, k] = np.inf, segment
+        for j in range(MAX_CANDIDATES):
+            if alive.segment[old, j] != segment or alive.cost[old, j] == np.inf:
+                continue
+            ahead_m = offset_m - alive.furthest_m[old, j]
+            lag = -ahead_m / lattice.error_m[w]
+            if ahead_m > lattice.limit_m[w] or lag > _MAX_LAG_ERRORS:
+                continue
+            cost = max(ahead_m, 0.0) * graph.cost_per_m[segment]
+            cost += COST_UNIT * max(lag - _FREE_LAG_ERRORS, 0.0) ** 2 / 2
+            cost = alive.cost[old, j] + np.rint(cost) + lattice.cost[w, k]
+            if cost < alive.cost[new, k]:
+                alive.cost[new, k], alive.node[new, k] = cost, alive.node[old, j]
+                alive.furthest_m[new, k] = max(offset_m, alive.furthest_m[old, j])
+                best = min(best, cost)
+    return best
+
+
+@kernel
+def _search(
+    graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses, labels: _Labels, best: float
+) -> float:
+    """Label the segments that can be entered on the way to ``w``. Returns the least cost."""
+    old = (w - 1) % 2
+    heap = [(0.0, 0.0, 0)][:0]  # (cost, metres driven, origin) at the end of a segment
+    for j in range(MAX_CANDIDATES):
+        if alive.cost[old, j] < np.inf:
+            segment = alive.segment[old, j]
+            rest_m = graph.length_m[segment] - alive.furthest_m[old, j]
+            cost = alive.cost[old, j] + np.rint(rest_m * graph.cost_per_m[segment])
+            heapq.heappush(heap, (cost, rest_m, -1 - j))
+    while heap and heap[0][0] < best + _BEAM:
+        cost, length_m, origin = heapq.heappop(heap)
+        left = origin if origin >= 0 else alive.segment[old, -1 - origin]
+        x = lattice.position[w, 0] - graph.end[left, 0]
+        y = lattice.position[w, 1] - graph.end[left, 1]
+        if length_m + np.sqrt(x * x + y * y) > lattice.limit_m[w]:
+            continue
+        for turn in range(graph.first_turn[left], graph.first_turn[left + 1]):
+            segment, entry_cost = graph.turn_to[turn], cost + graph.turn_cost[turn]
+            if labels.waypoint[segment] == w and labels.cost[segment] <= entry_cost:
+                continue
+            labels.waypoint[segment], labels.cost[segment] = w, entry_cost
+            labels.length_m[segment], labels.previous[segment] = length_m, origin
+            whole_m = graph.length_m[segment]
+            exit_cost = entry_cost + np.rint(whole_m * graph.cost_per_m[segment])
+            heapq.heappush(heap, (exit_cost, length_m + whole_m, segment))
+            for k in range(MAX_CANDIDATES):
+                if lattice.segment[w, k] == segment:
+                    best = min(best, _entering_cost(graph, lattice, w, k, labels))
+    return best
+
+
+@kernel
+def _entering_cost(graph: Graph, lattice: _Lattice, w: int, k: int, labels: _Labels) -> float:
+    segment, offset_m = lattice.segment[w, k], lattice.offset_m[w, k]
+    if segment < 0 or labels.waypoint[segment] != w:
+        return np.inf
+    if labels.length_m[segment] + offset_m > lattice.limit_m[w]:
+        return np.inf
+    cost: float = np.rint(offset_m * graph.cost_per_m[segment]) + lattice.cost[w, k]
+    return cost + float(labels.cost[segment])
+
+
+@kernel
+def _advance(
+    graph: Graph,
+    lattice: _Lattice,
+    w: int,
+    alive: _Hypotheses,
+    labels: _Labels,
+    best: float,
+    tree: Tree,
+) -> None:
+    """Give each candidate within the beam the better of staying and entering, and its nodes."""
+    old, new = (w - 1) % 2, w % 2
+    for k in range(MAX_CANDIDATES):
+        segment, cost = lattice.segment[w, k], _entering_cost(graph, lattice, w, k, labels)
+        if min(cost, alive.cost[new, k]) >= best + _BEAM:
+            alive.cost[new, k] = np.inf
+            continue
+        if cost < alive.cost[new, k]:
+            alive.cost[new, k], alive.furthest_m[new, k] = cost, lattice.offset_m[w, k]
+            route = [segment]
+            while labels.previous[route[-1]] >= 0:
+                route.append(labels.previous[route[-1]])
+            alive.node[new, k] = alive.node[old, -1 - labels.previous[route[-1]]]
+            while route:
+                tree.append((alive.node[new, k], route.pop(), -1, 0))
+                alive.node[new, k] = len(tree) - 1
+        tree.append((alive.node[new, k], segment, w, k))
+        alive.node[new, k] = len(tree) - 1
+
+
+@kernel
+def _finish(alive: _Hypotheses, row: int, tree: Tree, segments: list[int], paths: Paths) -> None:
+    """Write out the best hypothesis of a trace."""
+    best = 0
+    for k in range(MAX_CANDIDATES):
+        if alive.cost[row, k] < alive.cost[row, best]:
+            best = k
+    shared = alive.node[row, best]  # the last node that all hypotheses descend from
+    for k in range(MAX_CANDIDATES):
+        node = alive.node[row, k] if alive.cost[row, k] < np.inf else shared
+        while node != shared:  # A parent comes before its children.
+            node, shared = tree[max(node, shared)][0], min(node, shared)
+    lineage = [alive.node[row, best]]
+    while tree[lineage[-1]][0] >= 0:
+        lineage.append(tree[lineage[-1]][0])
+    paths.starts_trace[tree[lineage[-2]][2]] = True
+    while lineage:
+        node = lineage.pop()
+        _, segment, w, k = tree[node]
+        if w < 0:
+            segments.append(segment)
+        else:
+            paths.step[w], paths.candidate[w] = len(segments) - 1, k
+            paths.settled[w] = node <= shared

@@ -3,6 +3,15 @@ from pathlib import Path
 
 import pytest
 
+from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.history import History
+from roadmirror.model.store import ModelStore
+from roadmirror.simulation.city import grid_city
+from roadmirror.simulation.fleet import sample_history
+from roadmirror.simulation.traffic import Traffic
+
+MONDAY_MS = 1_709_510_400_000  # 2024-03-04, 00:00 UTC
+
 
 @pytest.fixture(scope="session")
 def real_data():
@@ -11,3 +20,23 @@ def real_data():
     if not folder:
         pytest.skip("set ROADMIRROR_TEST_DATA to the folder of real data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def town():
+    return grid_city(120)
+
+
+@pytest.fixture(scope="session")
+def town_store(tmp_path_factory, town):
+    """A store with one model of the town, from five simulated days. Copy it before changing it."""
+    traffic = Traffic(town, seed=1, timezone="Europe/Copenhagen")
+    history = History.of(sample_history(traffic, MONDAY_MS, days=5, coverage=0.1, seed=1))
+    store = ModelStore(tmp_path_factory.mktemp("town") / "store")
+    store.save(calibrate(town, history, "Europe/Copenhagen"))
+    return store.path
+
+
+@pytest.fixture(scope="session")
+def town_model(town_store):
+    return ModelStore(town_store).load()

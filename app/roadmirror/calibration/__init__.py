@@ -1,0 +1,1 @@
+"""Learns a model from a network and its sparse history."""

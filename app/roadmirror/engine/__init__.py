@@ -1,0 +1,1 @@
+"""From observations to evidence, through mirror BP, to snapshots."""

@@ -1,0 +1,1 @@
+"""The calibrated model: profiles, memory, graph and readout, and their store on disk."""

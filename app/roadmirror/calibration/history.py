@@ -1,0 +1,71 @@
+"""Past observations, handed to calibration one part of the network at a time."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from roadmirror.arrays import Ints
+from roadmirror.observations.batch import Observations
+
+Result = TypeVar("Result")
+Progress = Callable[[str, float], None]  # a stage's name, and the share of it that is done
+
+_MOST_THREADS = 4  # each holds a part's temporaries
+
+
+def no_progress(stage: str, done: float) -> None:
+    """The ``Progress`` of a caller that shows none."""
+
+
+class Job(NamedTuple, Generic[Result]):
+    """Work on the observations of some segments, which it knows as 0, 1, 2, ... in this order."""
+
+    segments: Ints
+    work: Callable[[Observations], Result]
+
+
+class HistorySource(Protocol):
+    """Where the history lies, and so where the jobs run."""
+
+    @property
+    def in_this_process(self) -> bool: ...
+
+    def run(self, jobs: Sequence[Job[Result]]) -> Iterator[Result]:
+        """The jobs' results, in their order."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A history in this process's memory, sorted by segment."""
+
+    observations: Observations
+    in_this_process = True
+
+    @classmethod
+    def of(cls, chunks: Iterable[Observations]) -> "History":
+        rows = Observations.concat(list(chunks))
+        return cls(rows[np.argsort(rows.segment)])
+
+    def part(self, segments: Ints) -> Observations:
+        """The observations of these segments, renumbered as a ``Job`` expects."""
+        known, wanted = self.observations.segment, segments.astype(np.int32)
+        first = np.searchsorted(known, wanted, "left")
+        counts = np.searchsorted(known, wanted, "right") - first
+        rows = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
+        renumbered = np.repeat(np.arange(len(segments), dtype=np.int32), counts)
+        return replace(self.observations[rows], segment=renumbered)
+
+    def run(self, jobs: Sequence[Job[Result]]) -> Iterator[Result]:
+        def do(job: Job[Result]) -> Result:
+            return job.work(self.part(job.segments))
+
+        if len(jobs) == 1:
+            yield do(jobs[0])  # on this thread, where Ctrl-C reaches it
+            return
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            yield from pool.map(do, jobs)

@@ -1,0 +1,152 @@
+"""Learns what all segments share, on a sample of them, and scores it on held-out days."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from roadmirror.arrays import Floats, Ints
+from roadmirror.calibration import correlation
+from roadmirror.calibration.couplings import Coupling, spanning_forests
+from roadmirror.calibration.folds import HELD_OUT, Days, Folded, normal_scores
+from roadmirror.calibration.history import Progress
+from roadmirror.calibration.quantiles import Profiler, Smoothing
+from roadmirror.calibration.rehearsal import Rehearsal, Stage, fold_couplings
+from roadmirror.calibration.roads import Candidates
+from roadmirror.calibration.scoring import error_correlation, score
+from roadmirror.calibration.segments import free_flow
+from roadmirror.calibration.training import train
+from roadmirror.calibration.tuning import tune
+from roadmirror.model.memory import Encoded
+from roadmirror.model.methods import FadingMirror
+from roadmirror.model.model import UNMEASURED_ERROR_CORRELATION
+from roadmirror.model.profiles import MEDIAN
+from roadmirror.model.readout import Inputs
+from roadmirror.observations.batch import Observations
+
+_TUNING_COVERAGES = (0.05, 0.2)
+_TRAINING_COVERAGES = (0.02, 0.05, 0.1, 0.2, 0.2, 0.4)
+_SCORING_COVERAGE = 0.1
+_TUNING_SPINS, _TRAINING_SPINS = 120_000, 400_000  # in one rehearsal
+_LEAST_READINGS = 2000  # to tune on, and a tenth of it to score on
+_SMOOTHING_READINGS = 200_000
+_SMOOTHING_CHOICES = {
+    "width_min": (15.0, 25.0, 35.0, 50.0, 75.0),
+    "other_day": (0.005, 0.03, 0.2),
+    "whole_day": (0.0003, 0.001, 0.005),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """The defaults stand when the history is too short to learn from."""
+
+    smoothing: Smoothing = field(default_factory=Smoothing)
+    coupling: Coupling = field(default_factory=Coupling)
+    method: FadingMirror = field(default_factory=FadingMirror)
+    error_correlation: tuple[float, float] = UNMEASURED_ERROR_CORRELATION
+    held_out: dict[str, Any] | None = None
+
+
+def learn(
+    profiler: Profiler,
+    candidates: Candidates,
+    days: Days,
+    lags: int,
+    progress: Progress,
+    observations: Observations,
+) -> Shared:
+    folded, rng = Folded.of(observations, days), np.random.default_rng(0)
+    held_out = int((folded.fold == HELD_OUT).sum())
+    if len(folded.fold) - held_out < _LEAST_READINGS:
+        return Shared()
+    progress("Choosing the profiles' smoothing", 0)
+    profiler = replace(profiler, smoothing=_best_smoothing(profiler, observations, days))
+    stage = _set_stage(folded, profiler, candidates, lags)
+    progress("Choosing the profiles' smoothing", 1)
+    slots, folds = stage.slots()
+
+    def rehearse(coverage: float, among: Ints, spins: int, forecasts: bool = False) -> Rehearsal:
+        # Sparse history has fewer readings to score in each slot.
+        count = int(spins / stage.size * np.clip(0.4 / stage.density, 1, 3))
+        chosen = rng.choice(among, min(count, len(among)), replace=False)
+        ahead = rng.integers(int(60 // days.calendar.slot_min), size=len(chosen)) + 1
+        ahead *= forecasts & (rng.random(len(chosen)) < 0.4)
+        return Rehearsal(stage, coverage, chosen, ahead, rng)
+
+    fading, coupling = tune(
+        stage,
+        [rehearse(share, slots[folds != HELD_OUT], _TUNING_SPINS) for share in _TUNING_COVERAGES],
+        partial(progress, "Tuning memory and couplings"),
+    )
+    couplings = fold_couplings(stage, coupling)
+    examples, rows = [], []
+    for done, coverage in enumerate(_TRAINING_COVERAGES, 1):
+        rehearsal = rehearse(coverage, slots, _TRAINING_SPINS, forecasts=True)
+        examples.append(Inputs.of(rehearsal.situation(fading, couplings)))
+        rows.append(rehearsal.scored)
+        progress("Replaying the history", done / len(_TRAINING_COVERAGES))
+    inputs, scored = Inputs(*map(np.concatenate, zip(*examples, strict=True))), np.concatenate(rows)
+    truth = folded.readings.log_time[scored]
+
+    readout = train(inputs, truth, rng, partial(progress, "Training the readout"))
+    shared = Shared(profiler.smoothing, coupling, FadingMirror(fading, readout))
+    if held_out < _LEAST_READINGS / 10:
+        return shared
+    # The score comes from a second readout, which has not seen the held-out days.
+    others = np.flatnonzero(folded.fold[scored] != HELD_OUT)
+    blind = train(inputs.take(others), truth[others], rng, partial(progress, "Scoring"))
+    trial = rehearse(_SCORING_COVERAGE, slots[folds == HELD_OUT], _TRAINING_SPINS)
+    quantiles = blind(Inputs.of(trial.situation(fading, couplings)))
+    return replace(
+        shared,
+        held_out=score(stage, trial, quantiles),
+        error_correlation=error_correlation(stage, trial, quantiles, candidates),
+    )
+
+
+def _best_smoothing(profiler: Profiler, observations: Observations, days: Days) -> Smoothing:
+    """Try each choice in turn on some of the segments, by the held-out error of the median."""
+    every = -(-len(observations) // _SMOOTHING_READINGS)
+    kept = np.flatnonzero(np.bincount(observations.segment))[::every]
+    some = observations[np.isin(observations.segment, kept)]
+    folded = Folded.of(
+        replace(some, segment=np.searchsorted(kept, some.segment).astype(np.int32)), days
+    )
+    roads = profiler.roads.take(kept)
+    errors: dict[Smoothing, float] = {}
+
+    def error(smoothing: Smoothing) -> float:
+        if smoothing not in errors:
+            median: Floats = folded.knots(Profiler(roads, profiler.delays, smoothing))[:, MEDIAN]
+            errors[smoothing] = float(np.abs(median - folded.readings.log_time).mean())
+        return errors[smoothing]
+
+    best = Smoothing()
+    for name, choices in _SMOOTHING_CHOICES.items():
+        best = min(best, *(replace(best, **{name: value}) for value in choices), key=error)
+    return best
+
+
+def _set_stage(folded: Folded, profiler: Profiler, candidates: Candidates, lags: int) -> Stage:
+    readings, size = folded.readings, len(profiler.roads.free_flow)
+    knots = folded.knots(profiler)
+    encoded = Encoded.of(readings, knots)
+    scores = normal_scores(encoded)
+    by_fold = correlation.moments(readings, scores, candidates.pairs, size, lags, folded.fold)
+    skeletons = []
+    for fold in range(folded.days.folds):
+        others = by_fold[np.arange(len(by_fold)) != fold].sum(axis=0)
+        correlations = correlation.pair_correlations(others, candidates.adjacent)
+        skeletons.append(spanning_forests(size, candidates.pairs, correlations))
+    (own,) = correlation.moments(readings, scores, correlation.self_pairs(size), size, lags)
+    return Stage(
+        folded,
+        knots,
+        encoded,
+        skeletons,
+        correlation.persistences(own),
+        free_flow(profiler.roads, folded.profiles(profiler)),
+        density=len(readings.slot) / (size * len(np.unique(readings.slot))),
+    )

@@ -1,0 +1,82 @@
+"""Fits what each segment has of its own, one part of the network at a time."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from roadmirror.arrays import Floats, Ints
+from roadmirror.calibration import correlation
+from roadmirror.calibration.folds import Days, Folded, normal_scores
+from roadmirror.calibration.history import HistorySource, Job, Progress
+from roadmirror.calibration.quantiles import Profiler
+from roadmirror.calibration.roads import Roads
+from roadmirror.model.memory import Encoded
+from roadmirror.model.profiles import CELLS, KNOTS, LOW, Profiles
+from roadmirror.observations.batch import Observations
+
+
+class Fitted(NamedTuple):
+    profiles: Profiles
+    free_flow: Floats  # in log time
+    own_moments: Floats  # by segment, for its persistence
+    pair_moments: Floats  # by candidate pair
+
+
+def fit_segments(
+    history: HistorySource,
+    parts: list[Ints],
+    profiler: Profiler,
+    pairs: Ints,
+    days: Days,
+    lags: int,
+    progress: Progress,
+) -> Fitted:
+    """A part takes the pairs that start in it, and so also reads the segments on its border."""
+    size = len(profiler.roads.free_flow)
+    part_of, place = np.empty(size, np.int32), np.empty(size, np.int32)
+    for number, part in enumerate(parts):
+        part_of[part] = number
+    owner = part_of[pairs[:, 0]]
+    owned = np.split(
+        np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=len(parts)))[:-1]
+    )
+    jobs = []
+    for part, rows in zip(parts, owned, strict=True):
+        segments = np.concatenate([part, np.setdiff1d(pairs[rows, 1], part)])
+        place[segments] = np.arange(len(segments))
+        local = Profiler(profiler.roads.take(segments), profiler.delays, profiler.smoothing)
+        jobs.append(Job(segments, partial(_fit_part, local, place[pairs[rows]], days, lags)))
+
+    whole = Fitted(
+        Profiles(np.empty((CELLS, size, KNOTS), np.uint16)),
+        np.empty(size, np.float32),
+        np.empty((size, 4), np.float32),
+        np.empty((len(pairs), 4), np.float32),
+    )
+    for done, (part, rows, fitted) in enumerate(zip(parts, owned, history.run(jobs), strict=True)):
+        whole.profiles.table[:, part] = fitted.profiles.table[:, : len(part)]
+        whole.free_flow[part] = fitted.free_flow[: len(part)]
+        whole.own_moments[part] = fitted.own_moments[: len(part)]
+        whole.pair_moments[rows] = fitted.pair_moments
+        progress("Fitting profiles and correlations", (done + 1) / len(parts))
+    return whole
+
+
+def _fit_part(
+    profiler: Profiler, pairs: Ints, days: Days, lags: int, observations: Observations
+) -> Fitted:
+    folded, size = Folded.of(observations, days), len(profiler.roads.free_flow)
+    scores = normal_scores(Encoded.of(folded.readings, folded.knots(profiler)))
+    own, between = (
+        correlation.moments(folded.readings, scores, some, size, lags)[0]
+        for some in (correlation.self_pairs(size), pairs)
+    )
+    profiles = folded.profiles(profiler)
+    return Fitted(profiles, free_flow(profiler.roads, profiles), own, between)
+
+
+def free_flow(roads: Roads, profiles: Profiles) -> Floats:
+    """The network's own figure, or else a fast vehicle's time (10%) at a quiet hour (25%)."""
+    measured = np.quantile(profiles.log_times(LOW), 0.25, axis=0)
+    return np.where(roads.free_flow_given, roads.free_flow, measured).astype(np.float32)

@@ -1,0 +1,163 @@
+"""``roadmirror calibrate``."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from roadmirror.cli.models import DEFAULT_STORE, Store
+from roadmirror.cli.options import (
+    console,
+    print_report,
+    progress_bars,
+    with_read_options,
+)
+from roadmirror.cli.stages import stage_bars
+from roadmirror.errors import InputError
+from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import ReadReport
+
+if TYPE_CHECKING:
+    from roadmirror.calibration.history import HistorySource
+    from roadmirror.model.model import Model
+    from roadmirror.network.segments import Network
+
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_paper_option = partial(typer.Option, rich_help_panel="With --method paper")
+
+
+@with_read_options
+def calibrate(
+    network: Annotated[Path, typer.Option(help="The road segments.")],
+    options: ReadOptions,
+    history: Annotated[
+        list[Path] | None, typer.Option(help="Files or folders of past observations.")
+    ] = None,
+    more_history: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")] = None,
+    state: Annotated[
+        str | None, typer.Option(metavar="DIR|URL", help="Also learn from this service's log.")
+    ] = None,
+    store: Store = DEFAULT_STORE,
+    slot_min: Annotated[
+        int | None, typer.Option(min=1, max=60, help="The time step. Default: 5, or the history's.")
+    ] = None,
+    weekend: Annotated[str, typer.Option(help="The days with weekend traffic.")] = "sat,sun",
+    dask: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+    method: Annotated[
+        Literal["fading", "paper"], typer.Option(help="The paper's has no time of day or memory.")
+    ] = "fading",
+    encoding: Annotated[
+        Literal["cdf", "median"] | None, _paper_option(help="Default: cdf.")
+    ] = None,
+    decoding: Annotated[
+        Literal["inverse", "bayes"] | None, _paper_option(help="Default: inverse, for the cdf.")
+    ] = None,
+    pairs: Annotated[Literal["l1", "em"] | None, _paper_option(help="Default: l1.")] = None,
+) -> None:
+    """Learn a model from a network and its history, and save it as a new version.
+
+    Without history, the model rests on speed limits, road classes and adjacency.
+    """
+    from roadmirror.model.store import ModelStore
+    from roadmirror.network.reading import network_timezone, read_network
+
+    if more_history and not history:
+        raise InputError(f"What is {more_history[0]}? Put --history before the history's files.")
+    fit = _method(method, weekend, encoding=encoding, decoding=decoding, pairs=pairs)
+    report = ReadReport()
+    roads = read_network(network, options, report)
+    print_report(report)
+    options = options.or_timezone(network_timezone(network, options))
+    if options.timezone is None:
+        console(stderr=True).print(
+            "Warning: without --timezone, days and rush hours follow UTC, and miss daylight saving.",
+            style="yellow",
+        )
+    with _history([*(history or []), *(more_history or [])], state, dask, roads, options) as source:
+        with progress_bars() as bars:
+            slot_ms = slot_min and slot_min * 60_000
+            model = fit(roads, source, options.timezone or "UTC", slot_ms, stage_bars(bars))
+    version = ModelStore(store).save(model)
+    console().print(*_describe(model), f"Saved {version} in {store}.", sep="\n")
+
+
+def _method(name: str, weekend: str, **choices: str | None) -> Callable[..., "Model"]:
+    from roadmirror.calibration.calibrate import calibrate
+    from roadmirror.ising.encoding import Decoding, Encoding, decoding_for
+    from roadmirror.ising.pairs import PairFit
+
+    if name == "paper":
+        from roadmirror.calibration.paper import calibrate_paper
+
+        encoding, wanted = Encoding(choices["encoding"] or "cdf"), choices["decoding"]
+        decoding = decoding_for(encoding, Decoding(wanted) if wanted else None)
+        pairs = PairFit(choices["pairs"] or "l1")
+        return partial(calibrate_paper, encoding=encoding, decoding=decoding, pairs=pairs)
+    for flag, value in choices.items():
+        if value:
+            raise InputError(f"--{flag} belongs to the paper's method. Add --method paper.")
+    days = [day.strip().lower()[:3] for day in weekend.split(",")]
+    if not set(days) <= set(_WEEKDAYS):
+        raise InputError(f"--weekend takes days as in fri,sat, not {weekend!r}.")
+    return partial(calibrate, weekend=tuple(map(_WEEKDAYS.index, days)))
+
+
+@contextmanager
+def _history(
+    paths: list[Path], state: str | None, dask: str | None, roads: "Network", options: ReadOptions
+) -> Iterator["HistorySource | None"]:
+    from roadmirror.calibration.distributed import ClusterHistory
+    from roadmirror.calibration.history import History
+    from roadmirror.cluster import connect
+    from roadmirror.log.history import read_history
+    from roadmirror.observations.reading import read_observations
+
+    if dask:
+        if state or not paths:
+            raise InputError("--dask works on --history files that every worker can read.")
+        with connect(dask) as client:
+            yield (on_cluster := ClusterHistory(client, paths, roads, options))
+        print_report(on_cluster.report)
+    elif paths or state:
+        report = ReadReport()
+        with progress_bars() as bars:
+            bars.add_task("Reading the history", total=None)
+            files = read_observations(paths, roads, options, report) if paths else ()
+            history = History.of(chain(files, read_history(state, roads) if state else ()))
+        print_report(report)
+        if not len(history.observations):
+            raise InputError(
+                "The history holds no observation of this network. "
+                "Leave out --history and --state for a model from the speed limits."
+            )
+        yield history
+    else:
+        yield None
+
+
+def _describe(model: "Model") -> Iterator[str]:
+    history, score = model.summary["history"], model.summary.get("held_out")
+    yield (
+        f"{len(model.network):,} segments, {len(model.graph.edges):,} edges, "
+        f"{model.calendar.slot_min:g}-minute slots in {model.timezone}."
+    )
+    if history is None:
+        yield "No history: the model rests on speed limits, road classes and adjacency."
+        return
+    yield f"{history['readings']:,} readings from {history['first_day']} to {history['last_day']}."
+    if history["segments_without"]:
+        yield f"{history['segments_without']:,} segments have no history, and follow their class."
+    if score is None:
+        yield "The history is too short to hold days out and measure the error on them."
+        return
+    yield (
+        f"Held-out error with {score['coverage']:.1%} of the segments observed: "
+        f"{score['mae_s']:.2f} s, against {score['typical_mae_s']:.2f} s for the time-of-day median."
+    )
+    yield f"The 10-90% interval holds {score['within_interval']:.0%} of those readings."

@@ -1,0 +1,35 @@
+"""The engine's caches as bytes. They belong to one model, and the log can always rebuild them."""
+
+import io
+import zipfile
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from roadmirror.errors import StateError
+from roadmirror.model.model import Model
+
+_FORMAT_VERSION = 1
+
+
+def pack(model: Model, **arrays: ArrayLike) -> bytes:
+    """A NumPy archive, whose members each carry a CRC."""
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, format=_FORMAT_VERSION, model=model.version, **arrays)
+    return buffer.getvalue()
+
+
+def unpack(model: Model, data: bytes, *names: str) -> list[np.ndarray]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            version, owner, *arrays = (
+                np.load(io.BytesIO(archive.read(f"{name}.npy")))
+                for name in ("format", "model", *names)
+            )
+    except Exception as error:  # damage surfaces as errors of zipfile, zlib, struct and NumPy
+        raise StateError("The saved engine state is damaged.", "damaged_cache") from error
+    if version != _FORMAT_VERSION or owner != model.version:
+        raise StateError(
+            f"The saved engine state is of model {owner} in format {version}.", "other_model"
+        )
+    return arrays

@@ -1,0 +1,148 @@
+"""The learned correction of F⁻¹, and the interval around it.
+
+A belief is a rank, and ranks lose two things: how far a jam lies beyond anything in the history,
+and that a queue outlasts the rush hour that it began in. So the estimate is F⁻¹(belief) plus a
+weighted sum of *signals*, which are differences from the typical time. A small network sets the
+weights, and the interval, from the *context*. Every signal fades to zero with silence, so no
+learned weight can keep a silent road from its typical time.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from roadmirror.arrays import Floats
+from roadmirror.model.memory import Evidence, faded
+from roadmirror.model.profiles import HIGH, KNOTS, LOW, MEDIAN, decode, encode
+
+SIGNALS = 8
+CONTEXT = 22
+_LEAST_REACH = 0.01  # of an interval, in log time
+_MOST_LOG_STRETCH = 4
+
+
+class Situation(NamedTuple):
+    """What is known of some segments at one moment, after mirror BP."""
+
+    knots: Floats
+    memory: np.ndarray
+    age_min: Floats
+    horizon_min: Floats
+    evidence: Evidence
+    incoming: Floats  # the sum of the incoming messages
+    support: Floats  # the neighbours' pins, summed with the couplings as weights
+    nearby_excess: Floats  # their pinned excesses, summed likewise
+    persistence: Floats
+    free_flow: Floats  # in log time
+
+    def log_odds(self) -> Floats:
+        field, pin, target = self.evidence
+        return pin * target + (1 - pin) * (field + self.incoming)
+
+
+def neighbourhood(
+    couplings: "csr_array[np.float32]", memory: np.ndarray, evidence: Evidence
+) -> tuple[Floats, Floats]:
+    """``support`` and ``nearby_excess`` for every spin of a graph."""
+    return couplings @ evidence.pin, couplings @ (evidence.pin * memory["last_excess"])
+
+
+class Inputs(NamedTuple):
+    """The readout's view of a ``Situation``. Times are logs; rows are segments."""
+
+    decoded: Floats
+    signals: Floats  # (rows, SIGNALS)
+    context: Floats  # (rows, CONTEXT)
+    reach: Floats  # (rows, 2): from the profile's median down to 10% and up to 90%
+    limits: Floats  # (rows, 2): an estimate stays between these
+
+    @classmethod
+    def of(cls, seen: Situation) -> "Inputs":
+        knots, memory, (drift, pin, target) = seen.knots, seen.memory, seen.evidence
+        typical, log_odds = knots[:, MEDIAN], seen.log_odds()
+        decoded = decode(knots, log_odds)
+        recent = np.where(pin > 1e-9, faded(seen.age_min, 1 / 30), 0)
+        last = memory["last_log_time"]
+        reach = np.stack([typical - knots[:, LOW], knots[:, HIGH] - typical]) + _LEAST_REACH
+        signals = np.stack(
+            [
+                decoded - typical,
+                pin * (memory["log_time"] - typical),
+                recent * (last - typical),
+                recent * memory["last_excess"],
+                memory["drift_excess"] * faded(seen.age_min, 1 / 240),
+                decode(knots, drift + seen.incoming) - typical,
+                seen.nearby_excess,
+                decode(knots, 2 * log_odds) - decoded,
+            ]
+        )
+        context = np.stack(
+            [
+                *np.arcsinh(signals[:7] * 10) / 2,
+                pin * 3,
+                recent * 2,
+                np.tanh(log_odds / 3) * 3,
+                pin * target,
+                np.tanh(seen.incoming / 2) * 3,
+                np.tanh(drift) * 3,
+                recent * encode(knots, last) / 2,
+                np.tanh(seen.support) * 3,
+                seen.persistence * 4 - 1.5,
+                np.sqrt(seen.horizon_min / 30),
+                *np.log(reach) + 2,
+                np.log(knots[:, KNOTS - 1] - typical + _LEAST_REACH) + 1,
+                np.log(typical - knots[:, 0] + _LEAST_REACH) + 2,
+                np.arcsinh((typical - seen.free_flow) * 10) - 1,
+            ]
+        )
+        # Without a reading, 0 stands in: the limits are then the profile's own.
+        felt = signals[[1, 2, 6]] / np.maximum(np.stack([pin, recent, seen.support]), 0.2)
+        limits = np.stack(
+            [
+                np.minimum(knots[:, 0], typical + felt.min(axis=0)),
+                np.maximum(knots[:, KNOTS - 1], typical + felt.max(axis=0)),
+            ]
+        )
+        return cls(decoded, signals.T, context.T, reach.T, limits.T)
+
+    def take(self, rows: np.ndarray) -> "Inputs":
+        return Inputs(*(column[rows] for column in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """A perceptron with rectified hidden layers. Its outputs are a weight for each signal, then
+    the log of how far each end of the interval is stretched. All zero, it is plain F⁻¹.
+    """
+
+    weights: tuple[Floats, ...]
+    biases: tuple[Floats, ...]
+
+    @classmethod
+    def plain(cls) -> "Readout":
+        outputs = SIGNALS + 2
+        return cls((np.zeros((CONTEXT, outputs), np.float32),), (np.zeros(outputs, np.float32),))
+
+    def activations(self, context: Floats) -> list[Floats]:
+        """Each layer's input, and last the outputs."""
+        layers = [context]
+        for depth, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True), 1):
+            sums = layers[-1] @ weights
+            sums += biases
+            layers.append(np.maximum(sums, 0, out=sums) if depth < len(self.weights) else sums)
+        return layers
+
+    def __call__(self, inputs: Inputs) -> tuple[Floats, Floats, Floats]:
+        """The 10%, 50% and 90% points, as log travel times."""
+        gates, reach = split_outputs(self.activations(inputs.context)[-1], inputs)
+        estimate = inputs.decoded + np.einsum("ij,ij->i", gates, inputs.signals)
+        estimate = np.clip(estimate, inputs.limits[:, 0], inputs.limits[:, 1])
+        return estimate - reach[:, 0], estimate, estimate + reach[:, 1]
+
+
+def split_outputs(outputs: Floats, inputs: Inputs) -> tuple[Floats, Floats]:
+    """The signals' weights, between -1 and 1, and the interval's reach down and up."""
+    stretch = np.exp(np.clip(outputs[:, SIGNALS:], -_MOST_LOG_STRETCH, _MOST_LOG_STRETCH))
+    return np.tanh(outputs[:, :SIGNALS]), inputs.reach * stretch

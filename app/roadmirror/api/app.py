@@ -1,0 +1,63 @@
+"""The application, put together around a service."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import anyio
+from fastapi import FastAPI
+from fastapi.middleware import Middleware
+from fastapi_offline import FastAPIOffline
+from prometheus_client import CollectorRegistry
+
+import roadmirror
+from roadmirror.api import ingest, model, monitoring, predictions, problems, routes, stream
+from roadmirror.api import map as live_map
+from roadmirror.api.access import AccessGate
+from roadmirror.api.bodies import Bodies
+from roadmirror.api.load import LoadGate
+from roadmirror.api.openapi import describe_gates
+from roadmirror.api.settings import ServerSettings
+from roadmirror.api.uploads import UploadGate
+from roadmirror.service.service import Service
+
+# Writes that wait together share one commit, so several must be able to wait.
+_WRITE_THREADS = 32
+
+
+def create_app(settings: ServerSettings, service: Service) -> FastAPI:
+    """The caller starts and stops the service."""
+    registry = CollectorRegistry()
+    app = FastAPIOffline(  # /docs is served from the package, not from a CDN
+        title="roadmirror",
+        version=roadmirror.__version__,
+        summary="Live travel times for every road of a city, from a few probe vehicles.",
+        redoc_url=None,
+        static_url="/docs/static",
+        swagger_ui_parameters={"validatorUrl": None},
+        generate_unique_id_function=lambda route: route.name,
+        strict_content_type=False,  # AccessGate keeps other sites out, whatever the type
+        lifespan=_lifespan,
+        middleware=[
+            Middleware(monitoring.RequestRecorder, registry),
+            Middleware(LoadGate, settings),
+            Middleware(AccessGate, settings),
+            Middleware(UploadGate, settings),
+        ],
+    )
+    app.state.settings = settings
+    app.state.service = service
+    app.state.registry = registry
+    app.state.bodies = Bodies(settings.response_cache_bytes)
+    app.state.broadcast = stream.Broadcast(service)
+    app.state.write_threads = anyio.CapacityLimiter(_WRITE_THREADS)
+    problems.install_handlers(app)
+    for module in (ingest, predictions, stream, routes, model, monitoring, live_map):
+        app.include_router(module.router)
+    describe_gates(app.openapi())
+    return app
+
+
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    with app.state.broadcast.listening():
+        yield

@@ -1,0 +1,76 @@
+"""Predictions and the network as bytes, a slice at a time so that memory stays small."""
+
+from collections.abc import Iterable, Iterator
+from enum import StrEnum
+from typing import Any
+
+import orjson
+
+from roadmirror.arrays import Ints
+from roadmirror.engine.predictions import Predictions
+from roadmirror.network.geojson import features
+from roadmirror.network.segments import Network
+from roadmirror.routing.osrm import speed_file
+from roadmirror.tables.writing import csv_bytes, json_bytes, parquet_bytes
+
+# Small enough that no step on a slice holds the GIL for more than a few milliseconds.
+SLICE_ROWS = 5_000
+
+
+class Format(StrEnum):
+    JSON = "json"
+    CSV = "csv"
+    GEOJSON = "geojson"
+    PARQUET = "parquet"
+    OSRM = "osrm"
+
+
+MEDIA_TYPES = {
+    Format.JSON: "application/json",
+    Format.CSV: "text/csv",
+    Format.GEOJSON: "application/geo+json",
+    Format.PARQUET: "application/vnd.apache.parquet",
+    Format.OSRM: "text/csv",
+}
+
+
+def prediction_bytes(
+    kind: Format, network: Network, predictions: Predictions, rows: Ints, members: dict[str, Any]
+) -> Iterator[bytes]:
+    """``members`` describe the snapshot, in the formats that have a place for them."""
+    match kind:
+        case Format.JSON:
+            lists = (json_bytes(predictions.table(part))[1:-1] for part in _slices(rows))
+            yield from _object_with_list(members, "predictions", lists)
+        case Format.GEOJSON:
+            parts = (features(network, predictions.table(p), p) for p in _slices(rows))
+            yield from _feature_collection(members, parts)
+        case Format.CSV:
+            for number, part in enumerate(_slices(rows)):
+                text = csv_bytes(predictions.table(part))
+                yield text.partition(b"\n")[2] if number else text
+        case Format.PARQUET:
+            yield parquet_bytes(predictions.table(rows))
+        case Format.OSRM:
+            yield speed_file(network, predictions.travel_time_s, rows)
+
+
+def network_geojson(network: Network, rows: Ints) -> Iterator[bytes]:
+    return _feature_collection({}, (features(network, rows=p) for p in _slices(rows)))
+
+
+def _slices(rows: Ints) -> Iterator[Ints]:
+    """At least one, so that a table of no rows still has its header."""
+    return (rows[start : start + SLICE_ROWS] for start in range(0, len(rows) or 1, SLICE_ROWS))
+
+
+def _feature_collection(members: dict[str, Any], runs: Iterable[bytes]) -> Iterator[bytes]:
+    return _object_with_list({"type": "FeatureCollection", **members}, "features", runs)
+
+
+def _object_with_list(members: dict[str, Any], name: str, runs: Iterable[bytes]) -> Iterator[bytes]:
+    """A JSON object whose last member is a list, given as runs of its items."""
+    yield orjson.dumps({**members, name: []}, option=orjson.OPT_UTC_Z).removesuffix(b"]}")
+    for number, run in enumerate(runs):
+        yield b"," * (number > 0) + run
+    yield b"]}"

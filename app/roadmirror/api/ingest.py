@@ -1,0 +1,114 @@
+"""Observations and GPS fixes in, and cycles on request."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Any, TypeVar
+
+import anyio
+import orjson
+from fastapi import APIRouter, Body, Depends, Query, Request, Response
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr
+
+from roadmirror.api import problems
+from roadmirror.api.dependencies import ServiceDep, SettingsDep
+from roadmirror.api.posted_tables import FIXES_BODY, OBSERVATIONS_BODY
+from roadmirror.api.schemas import Cycle, Receipt
+from roadmirror.service import intake
+from roadmirror.tables.options import DateOrder, DecimalMark, ReadOptions, RepeatedHour, SpeedUnit
+from roadmirror.tables.times import parse_time_ms
+
+Result = TypeVar("Result")
+
+router = APIRouter(prefix="/v1", tags=["Input"])
+
+_RECEIPTS: dict[int | str, dict[str, Any]] = {
+    200: {"model": Receipt, "description": "The good rows are on disk."},
+    422: {
+        **problems.documented(422)[422],
+        "model": Receipt,
+        "description": "Every row was rejected, or the body cannot be read as a table.",
+    },
+}
+
+
+class ReadingQuery(BaseModel):
+    """The command line's flags for reading a file, for bodies that need them."""
+
+    timezone: str | None = Field(None, description="Of times with no offset. Default: the model's.")
+    speed_unit: SpeedUnit | None = Field(None, description="Of a column named just `speed`.")
+    date_order: DateOrder | None = Field(None, description="How to read 01/02/2024.")
+    repeated_hour: RepeatedHour | None = Field(None, description="Which pass of that autumn hour.")
+    decimal: DecimalMark | None = Field(None, description="The mark in 1.234 or 1,234.")
+    encoding: str | None = Field(None, description="Of the text, if it is not UTF-8.")
+
+
+async def _read_options(query: Annotated[ReadingQuery, Query()]) -> ReadOptions:
+    return ReadOptions(**query.model_dump())
+
+
+OptionsDep = Annotated[ReadOptions, Depends(_read_options)]
+
+
+@router.post("/observations", responses=_RECEIPTS, openapi_extra=OBSERVATIONS_BODY)
+async def add_observations(
+    request: Request, service: ServiceDep, settings: SettingsDep, options: OptionsDep
+) -> Response:
+    """Take travel times or speeds. A bad row is rejected alone, and a repeat counts once."""
+    return await _acknowledge(request, service.add_observations, options, settings.max_rows)
+
+
+@router.post("/probes", responses=_RECEIPTS, openapi_extra=FIXES_BODY)
+async def add_probes(
+    request: Request, service: ServiceDep, settings: SettingsDep, options: OptionsDep
+) -> Response:
+    """Take GPS fixes, which the next cycle matches to the roads."""
+    return await _acknowledge(request, service.add_fixes, options, settings.max_rows)
+
+
+async def _acknowledge(
+    request: Request, add: Callable[..., intake.Receipt], options: ReadOptions, max_rows: int
+) -> Response:
+    body = await request.body()
+    content_type = request.headers.get("content-type", "")
+    receipt = await _write(request, partial(add, body, content_type, options, max_rows=max_rows))
+    all_rejected = receipt.rejected and not (receipt.accepted or receipt.duplicates)
+    return Response(orjson.dumps(receipt), 422 if all_rejected else 200, None, "application/json")
+
+
+class CycleRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    at: StrictStr | StrictInt | None = Field(
+        None,
+        description="Move a manual clock to this time first: ISO 8601, or epoch s or ms.",
+        examples=["2026-03-02T07:44:00Z"],
+    )
+
+
+@router.post("/cycles", responses=problems.documented(422))
+async def run_cycle(
+    request: Request,
+    service: ServiceDep,
+    body: Annotated[
+        CycleRequest | None,
+        Body(
+            openapi_examples={
+                "Now": {"value": {}},
+                "Move a manual clock": {"value": {"at": "2026-03-02T07:44:00Z"}},
+            }
+        ),
+    ] = None,
+) -> Cycle:
+    """Run a cycle, and answer once its snapshot is published."""
+
+    def run() -> Cycle:
+        at = body and body.at
+        at_ms = None if at is None else parse_time_ms(str(at), service.model.timezone)
+        return Cycle.of(service.cycle(at_ms), service.status().stale)
+
+    return await _write(request, run)
+
+
+async def _write(request: Request, work: Callable[[], Result]) -> Result:
+    """Writes have threads of their own, so that reads go on while the log is slow or away."""
+    return await anyio.to_thread.run_sync(work, limiter=request.app.state.write_threads)

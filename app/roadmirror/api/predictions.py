@@ -1,0 +1,90 @@
+"""Travel times out: for the whole network, a part of it, or one segment."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+from fastapi import APIRouter, Path, Query, Request, Response
+
+from roadmirror.api import problems, selection
+from roadmirror.api.dependencies import BodiesDep, LatestDep, ServiceDep
+from roadmirror.api.formats import MEDIA_TYPES, SLICE_ROWS, Format, prediction_bytes
+from roadmirror.api.schemas import Prediction, PredictionList, instant
+from roadmirror.engine.snapshot import MAX_HORIZON_MIN
+from roadmirror.tables.writing import json_bytes
+
+router = APIRouter(prefix="/v1", tags=["Predictions"], responses=problems.documented(404, 422))
+
+Horizon = Annotated[int, Query(ge=0, le=MAX_HORIZON_MIN, description="Minutes ahead.")]
+
+
+@router.get(
+    "/predictions",
+    response_model=PredictionList,
+    responses={
+        200: {"content": {media_type: {} for media_type in MEDIA_TYPES.values()}},
+        304: {"description": "The ETag in If-None-Match is still current."},
+    },
+)
+async def list_predictions(
+    request: Request,
+    service: ServiceDep,
+    latest: LatestDep,
+    bodies: BodiesDep,
+    horizon_min: Horizon = 0,
+    ids: Annotated[
+        list[str] | None, Query(description="Only these segments. Repeat it, or use commas.")
+    ] = None,
+    bbox: Annotated[
+        str | None, Query(description="Only segments that reach into `west,south,east,north`.")
+    ] = None,
+    kind: Annotated[Format, Query(alias="format")] = Format.JSON,
+) -> Response:
+    """The newest snapshot. `format=osrm` is the file for OSRM's `--segment-speed-file`."""
+    snapshot, stale = latest.snapshot, service.status().stale
+    network = snapshot.model.network
+    asked = selection.raw_ids(request.scope["query_string"]) if ids else ()
+
+    def make() -> Iterator[bytes]:
+        rows = selection.select(network, asked, bbox)
+        predictions = snapshot.at(horizon_min)
+        members = {
+            "timestamp": instant(predictions.time_ms),
+            "cycle": latest.cycle,
+            "horizon_min": horizon_min,
+            "model": snapshot.model.version,
+            "converged": predictions.converged,
+            "sweeps": predictions.sweeps,
+            "stale": stale,
+        }
+        return prediction_bytes(kind, network, predictions, rows, members)
+
+    response = await bodies.respond(
+        request,
+        key=("predictions", horizon_min, kind, asked, bbox),
+        version=(snapshot.model.version, latest.cycle, stale),
+        media_type=MEDIA_TYPES[kind],
+        make=make,
+        large=not asked and len(network) > SLICE_ROWS,
+    )
+    return _marked(response, stale)
+
+
+@router.get("/predictions/{segment_id:path}", response_model=Prediction)
+def get_prediction(
+    service: ServiceDep,
+    latest: LatestDep,
+    segment_id: Annotated[str, Path(examples=["s1"])],
+    horizon_min: Horizon = 0,
+) -> Response:
+    """One row of the predictions table."""
+    row = selection.row_of(latest.snapshot.model.network, segment_id)
+    table = latest.snapshot.at(horizon_min).table(np.array([row]))
+    response = Response(json_bytes(table)[1:-1], media_type=MEDIA_TYPES[Format.JSON])
+    return _marked(response, service.status().stale)
+
+
+def _marked(response: Response, stale: bool) -> Response:
+    """Say so in a header too, for the formats that have no place for it."""
+    response.headers["Roadmirror-Stale"] = "true" if stale else "false"
+    return response

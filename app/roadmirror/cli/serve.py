@@ -1,0 +1,60 @@
+"""``roadmirror serve``."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+Host = Annotated[
+    str | None,
+    typer.Option(
+        help="The address to listen on. Beyond loopback, set ROADMIRROR_API_KEY.",
+        show_default="127.0.0.1",
+    ),
+]
+Port = Annotated[int | None, typer.Option(help="0 takes any free port.", show_default="8000")]
+AllowKeyless = Annotated[
+    bool, typer.Option("--allow-keyless", help="Listen beyond loopback with no API key.")
+]
+
+
+def serve(
+    store: Annotated[
+        Path | None,
+        typer.Option(help="The folder of models.", metavar="DIR", show_default="model_store"),
+    ] = None,
+    state: Annotated[
+        str | None,
+        typer.Option(
+            help="Where the log is kept: a folder, or a postgresql:// address.",
+            metavar="DIR|URL",
+            show_default="state",
+        ),
+    ] = None,
+    host: Host = None,
+    port: Port = None,
+    clock: Annotated[
+        Literal["wall", "manual"] | None,
+        typer.Option(help="A manual clock moves only by POST /v1/cycles.", show_default="wall"),
+    ] = None,
+    allow_keyless: AllowKeyless = False,
+) -> None:
+    """Take observations and serve travel times over HTTP.
+
+    Each option is also a variable, such as ROADMIRROR_PORT.
+    """
+    from roadmirror.api.logs import configure_logging
+    from roadmirror.api.server import run
+    from roadmirror.api.settings import load_settings
+    from roadmirror.service.service import Service
+
+    settings = load_settings(
+        store=store,
+        state=state,
+        host=host,
+        port=port,
+        clock=clock,
+        allow_keyless=allow_keyless or None,
+    )
+    configure_logging(settings)
+    run(settings, Service(settings))

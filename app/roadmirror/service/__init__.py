@@ -1,0 +1,1 @@
+"""The live service beneath the HTTP layer: intake, cycles, leadership and their faults."""

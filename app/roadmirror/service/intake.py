@@ -1,0 +1,132 @@
+"""From a request's body to rows on disk, with an account of every row."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from roadmirror.arrays import Bools, Ints
+from roadmirror.errors import InputError, StateError
+from roadmirror.log.batches import Batch
+from roadmirror.log.writer import Stored, Writer
+from roadmirror.matching.roads import can_match
+from roadmirror.model.model import Model
+from roadmirror.network.segments import Network
+from roadmirror.observations.fixes import parse_fixes
+from roadmirror.observations.reading import parse_observations
+from roadmirror.service.clock import Clock, ManualClock, iso
+from roadmirror.service.health import Health
+from roadmirror.service.metrics import Metrics
+from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import Rejection
+
+
+@dataclass(frozen=True)
+class Receipt:
+    accepted: int
+    duplicates: int
+    rejected: list[Rejection]
+
+
+@dataclass
+class Intake:
+    writer: Writer
+    vehicle_key: bytes
+    future_window_ms: int
+    clock: Clock
+    health: Health
+    metrics: Metrics
+    _area: tuple[Network, tuple[float, float, float, float]] | None = None
+
+    def add_observations(
+        self, model: Model, body: bytes, content_type: str, options: ReadOptions, max_rows: int
+    ) -> Receipt:
+        checked = parse_observations(
+            body,
+            content_type,
+            model.network,
+            options.or_timezone(model.timezone),
+            now_ms=self.clock.now_ms(),
+            vehicle_key=self.vehicle_key,
+            max_rows=max_rows,
+        )
+        batch = Batch.of(checked.observations, model.network)
+        due, ahead = self._refuse_future(batch.time_ms, checked.index)
+        rejected = checked.rejected + ahead
+        return self._store("observation", batch.where(due), checked.index[due], rejected)
+
+    def add_fixes(
+        self, model: Model, body: bytes, content_type: str, options: ReadOptions, max_rows: int
+    ) -> Receipt:
+        fixes, rejected = parse_fixes(
+            body,
+            content_type,
+            options.or_timezone(model.timezone),
+            now_ms=self.clock.now_ms(),
+            vehicle_key=self.vehicle_key,
+            max_rows=max_rows,
+            area=self._area_of(model.network),
+        )
+        index = fixes["index"].to_numpy()
+        due, ahead = self._refuse_future(fixes["time_ms"].to_numpy(), index)
+        return self._store("fix", fixes.filter(due), index[due], rejected + ahead)
+
+    def _area_of(self, network: Network) -> tuple[float, float, float, float]:
+        known = self._area
+        if known is None or known[0] is not network:
+            if not can_match(network):
+                raise InputError(
+                    "Fixes cannot be matched, since this model's network has no line geometries. "
+                    "Post travel times to /v1/observations, or calibrate on a network with lines.",
+                    "no_geometry",
+                )
+            west, south = np.nanmin(network.bounds[:, :2], axis=0).tolist()
+            east, north = np.nanmax(network.bounds[:, 2:], axis=0).tolist()
+            known = self._area = network, (west, south, east, north)
+        return known[1]
+
+    def _refuse_future(self, time_ms: Ints, index: Ints) -> tuple[Bools, list[Rejection]]:
+        """Rows a little ahead wait for their time. With a manual clock, all of them do."""
+        now_ms = self.clock.now_ms()
+        due = (time_ms <= now_ms + self.future_window_ms) | isinstance(self.clock, ManualClock)
+        if due.all():
+            return due, []
+        message = (
+            f"The timestamp is over {self.future_window_ms // 1000} s ahead of the server's time, "
+            f"{iso(now_ms)}. Check the time zone and both clocks."
+        )
+        return due, [Rejection(row, "future_time", message) for row in index[~due].tolist()]
+
+    def _store(
+        self, kind: str, rows: Batch | pl.DataFrame, index: Ints, rejected: list[Rejection]
+    ) -> Receipt:
+        new = duplicates = 0
+        if len(rows):
+            stored = self._commit(rows)
+            late = _refuse_late(stored, index)
+            new, duplicates = stored.new, len(rows) - stored.new - len(late)
+            rejected = rejected + late
+        self.metrics.accepted.labels(kind).inc(new)
+        self.metrics.duplicates.labels(kind).inc(duplicates)
+        for code, count in Counter(rejection.code for rejection in rejected).items():
+            self.metrics.rejected.labels(kind, code).inc(count)
+        return Receipt(new, duplicates, sorted(rejected, key=lambda rejection: rejection.index))
+
+    def _commit(self, rows: Batch | pl.DataFrame) -> Stored:
+        try:
+            return self.writer.store(rows)
+        except StateError as error:
+            if error.code != "overloaded":  # to turn unready would only move the load elsewhere
+                self.health.report("writing", error)
+            raise
+
+
+def _refuse_late(stored: Stored, index: Ints) -> list[Rejection]:
+    if not stored.late.any():
+        return []
+    message = (
+        f"The timestamp is before {iso(stored.open_from_ms)}, where the late window begins. "
+        "Give older data to calibrate, or replay it to a server with --clock manual."
+    )
+    return [Rejection(row, "too_late", message) for row in index[stored.late].tolist()]

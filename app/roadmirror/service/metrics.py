@@ -1,0 +1,73 @@
+"""The service's figures for Prometheus. Counters are this server's own; gauges are the log's."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+
+from roadmirror.service.board import Board
+from roadmirror.service.clock import Clock
+from roadmirror.service.health import Status
+
+_CYCLE_BUCKETS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
+
+
+class Metrics:
+    def __init__(self, board: Board, clock: Clock, status: Callable[[], Status]) -> None:
+        self._board, self._clock, self._status = board, clock, status
+        self.registry = CollectorRegistry()
+        self.accepted = self._counter("rows_accepted", "Rows stored.", "kind")
+        self.duplicates = self._counter("rows_duplicate", "Rows that were repeats.", "kind")
+        self.rejected = self._counter("rows_rejected", "Rows refused, by reason.", "kind", "code")
+        self.matched = self._counter("matcher_fixes", "What the matcher made of fixes.", "outcome")
+        self.cycles = self._counter("cycles", "Cycles run here.", "outcome")
+        self.clock_jumps = self._counter("clock_jumps", "Jumps of the clock.", "direction")
+        self.cycle_s = Histogram(
+            "roadmirror_cycle_seconds",
+            "From the start of a cycle to its publication.",
+            buckets=_CYCLE_BUCKETS_S,
+            registry=self.registry,
+        )
+        self.pending_fixes = Gauge(
+            "roadmirror_pending_fixes", "Fixes that wait to be matched.", registry=self.registry
+        )
+        # A series that starts at 0 lets rate() see its first increase.
+        for kind in ("observation", "fix"):
+            self.accepted.labels(kind)
+            self.duplicates.labels(kind)
+        for outcome in ("converged", "unconverged", "failed"):
+            self.cycles.labels(outcome)
+        ProcessCollector(registry=self.registry)
+        self.registry.register(self)
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"roadmirror_{name}", meaning, labels, registry=self.registry)
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        for name, meaning, value in self._gauges():
+            if value is not None:
+                yield GaugeMetricFamily(f"roadmirror_{name}", meaning, float(value))
+        if latest := self._board.latest:
+            model = GaugeMetricFamily("roadmirror_model_info", "The model.", labels=["version"])
+            model.add_metric([latest.announcement.model], 1)
+            yield model
+
+    def _gauges(self) -> Iterator[tuple[str, str, float | None]]:
+        status, latest, now_ms = self._status(), self._board.latest, self._clock.now_ms()
+        yield "ready", "1 if /readyz succeeds.", status.ready
+        yield "stale", "1 if a newer snapshot is overdue.", status.stale
+        yield "leader", "1 if this server runs the cycles.", status.leader
+        yield "problems", "Faults at the moment; /readyz names them.", len(status.problems)
+        if latest is None:
+            return
+        snapshot, score = latest.snapshot, latest.score.summary()
+        yield "sweeps", "Solver sweeps in the last cycle.", snapshot.at(0).sweeps
+        yield "converged", "1 if the last cycle converged.", snapshot.at(0).converged
+        yield "coverage_ratio", "Share of segments that are observed.", snapshot.coverage
+        yield "snapshot_age_seconds", "Since the last cycle.", (now_ms - snapshot.time_ms) / 1000
+        newest_ms = latest.newest_observation_ms or -math.inf
+        yield "feed_age_seconds", "Since the newest observation.", (now_ms - newest_ms) / 1000
+        yield "live_error_seconds", "Mean error on new observations.", score["mae_s"]
+        yield "live_typical_error_seconds", "The typical value's error.", score["typical_mae_s"]
+        yield "live_within_interval_ratio", "Share inside the interval.", score["within_interval"]

@@ -1,0 +1,42 @@
+"""What a cycle leaves for readers."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from roadmirror.engine.snapshot import Snapshot
+from roadmirror.log.cache import Announcement
+from roadmirror.log.head import Head
+from roadmirror.service.score import LiveScore
+
+
+@dataclass(frozen=True, eq=False)
+class Publication:
+    """A snapshot and its place in the log. It is the same on every replica."""
+
+    snapshot: Snapshot
+    announcement: Announcement
+
+    @property
+    def cycle(self) -> int:
+        return self.announcement.cycle
+
+    @cached_property
+    def newest_observation_ms(self) -> int | None:
+        """None if the engine remembers no observation."""
+        age_s = float(np.fmin.reduce(self.snapshot.at(0).observed_age_s))
+        return None if math.isnan(age_s) else self.snapshot.time_ms - round(age_s * 1000)
+
+    @cached_property
+    def score(self) -> LiveScore:
+        return LiveScore.from_json(self.announcement.score)
+
+    def lacks_news(self, head: Head) -> bool:
+        return head.last_row != self.announcement.last_row
+
+    def is_overtaken(self, head: Head, now_ms: int) -> bool:
+        """Whether a cycle is due at once: a client asked for one, or this is another slot."""
+        in_slot = 0 <= now_ms - self.snapshot.slot_ms < self.snapshot.model.slot_ms
+        return head.requests > self.announcement.requests or not in_slot

@@ -1,0 +1,64 @@
+"""How wrong the predictions turn out to be: each new observation is scored before it is used."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+import orjson
+
+from roadmirror.engine.snapshot import Snapshot
+from roadmirror.observations.batch import Observations
+
+_HALF_LIFE_MS = 3_600_000
+_NEAR_SLOTS = 2
+
+
+@dataclass(frozen=True)
+class LiveScore:
+    """Running sums for one model, in which an observation's weight halves every hour."""
+
+    observations: int = 0
+    time_ms: int = 0
+    weight: float = 0.0
+    error_s: float = 0.0
+    typical_error_s: float = 0.0
+    inside: float = 0.0
+
+    def including(self, observations: Observations, snapshot: Snapshot) -> "LiveScore":
+        """Score the observations that are near enough in time for the snapshot to speak of them."""
+        near_ms = _NEAR_SLOTS * snapshot.model.slot_ms
+        near = observations[np.abs(observations.time_ms - snapshot.time_ms) <= near_ms]
+        if not len(near):
+            return self
+        said, rows, seen_s = snapshot.at(0), near.segment, near.travel_time_s.astype(np.float64)
+        keep = 0.5 ** (abs(snapshot.time_ms - self.time_ms) / _HALF_LIFE_MS)
+        inside = (said.low_s[rows] <= seen_s) & (seen_s <= said.high_s[rows])
+        return LiveScore(
+            self.observations + len(near),
+            snapshot.time_ms,
+            keep * self.weight + len(near),
+            keep * self.error_s + float(np.abs(said.travel_time_s[rows] - seen_s).sum()),
+            keep * self.typical_error_s + float(np.abs(said.typical_s[rows] - seen_s).sum()),
+            keep * self.inside + float(inside.sum()),
+        )
+
+    def summary(self) -> dict[str, float | None]:
+        """Mean absolute errors, and the share inside the interval. None until one is scored."""
+        sums = {
+            "mae_s": self.error_s,
+            "typical_mae_s": self.typical_error_s,
+            "within_interval": self.inside,
+        }
+        means = {name: total / self.weight if self.weight else None for name, total in sums.items()}
+        return {"observations": self.observations, **means}
+
+    def to_json(self) -> str:
+        return orjson.dumps(astuple(self)).decode()
+
+    @classmethod
+    def from_json(cls, text: str) -> "LiveScore":
+        """A score that was damaged in the cache starts again from nothing."""
+        try:
+            observations, time_ms, *sums = orjson.loads(text)
+            return cls(int(observations), int(time_ms), *map(float, sums))
+        except (ValueError, TypeError):
+            return cls()

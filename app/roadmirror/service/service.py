@@ -1,0 +1,201 @@
+"""The live service: request threads add to the log, and one thread turns it into snapshots.
+
+Every server is a replica. The one that holds the lease runs the cycles and the others copy its
+snapshots; on SQLite there is one server, and it always holds the lease.
+"""
+
+import hashlib
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from typing import Self
+
+from roadmirror.errors import InputError, StateError
+from roadmirror.log import cache, schema
+from roadmirror.log.address import open_database
+from roadmirror.log.head import read_head, transaction
+from roadmirror.log.writer import Writer
+from roadmirror.model.model import Model
+from roadmirror.model.store import ModelStore
+from roadmirror.service.board import Board, Subscriber
+from roadmirror.service.clock import Clock, ManualClock, WallClock, iso
+from roadmirror.service.follower import follow
+from roadmirror.service.health import Health, Status
+from roadmirror.service.intake import Intake, Receipt
+from roadmirror.service.leader import Leader
+from roadmirror.service.metrics import Metrics
+from roadmirror.service.models import Models
+from roadmirror.service.parts import Parts
+from roadmirror.service.publication import Publication
+from roadmirror.service.settings import Settings
+from roadmirror.tables.options import ReadOptions
+
+logger = logging.getLogger(__name__)
+
+_POLL_S = 0.2
+_RETRY_S = 1.0
+_OVERDUE_S = 20.0
+_CYCLE_TIMEOUT_S = 120.0
+_START_TIMEOUT_S = 900.0
+
+
+class Service:
+    """Thread-safe. ``start``, ``stop``, ``cycle`` and the two ``add`` methods block."""
+
+    def __init__(self, settings: Settings, clock: Clock | None = None) -> None:
+        self.settings = settings
+        self.clock = clock or (ManualClock() if settings.clock == "manual" else WallClock())
+        self._board = Board()
+        self._health = Health(_OVERDUE_S + settings.cycle_s)
+        self._leader: Leader | None = None
+        self._wake = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="cycles", daemon=True)
+        self.metrics = Metrics(self._board, self.clock, self.status)
+
+        store = ModelStore(settings.store)
+        if not store.versions():
+            store.load()  # says how to make a model, before an empty state is left behind
+        with ExitStack() as on_failure:
+            database = on_failure.enter_context(closing(open_database(settings.state)))
+            with database.read() as session:
+                last, key = cache.read_announcement(session), schema.vehicle_key(session)
+            models = Models(store, self._health, last.model if last else None)
+            on_failure.pop_all()
+        if settings.vehicle_key:
+            key = hashlib.sha256(settings.vehicle_key.get_secret_value().encode()).digest()
+        self._writer = Writer(database, settings.max_open_observations, settings.max_pending_fixes)
+        self._intake = Intake(
+            self._writer,
+            key,
+            settings.future_window_s * 1000,
+            self.clock,
+            self._health,
+            self.metrics,
+        )
+        self._parts = Parts(
+            settings, self.clock, database, models, self._board, self._health, self.metrics
+        )
+
+    def start(self) -> None:
+        """Return once there is a snapshot to serve. If there cannot be one, stop and say why."""
+        try:
+            self._board.wait(0, _START_TIMEOUT_S, self._thread.start)
+        except BaseException:
+            self.stop()
+            raise
+
+    def stop(self) -> None:
+        """Finish the cycle in hand, leave a checkpoint and give up the lease."""
+        self._health.stopped = True
+        self._wake.set()
+        if self._thread.is_alive():
+            self._thread.join()
+        leader, self._leader = self._leader, None
+        with closing(self._parts.database), suppress(StateError):  # the log can rebuild it
+            if leader:
+                leader.save()
+        self._board.fail(StateError("The service has stopped."))
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    @property
+    def model(self) -> Model:
+        return self._parts.models.current
+
+    @property
+    def latest(self) -> Publication:
+        if self._board.latest is None:
+            raise StateError("The first cycle has not finished yet. Try again shortly.", "starting")
+        return self._board.latest
+
+    def status(self) -> Status:
+        return self._health.status(leader=self._leader is not None)
+
+    def subscribe(self, subscriber: Subscriber) -> Callable[[], None]:
+        """Have it called on the cycle thread with each publication. Returns how to unsubscribe."""
+        return self._board.subscribe(subscriber)
+
+    def add_observations(
+        self, body: bytes, content_type: str, options: ReadOptions | None = None, *, max_rows: int
+    ) -> Receipt:
+        """Check a request's rows, and return once the good ones are on disk."""
+        options = options or ReadOptions()
+        return self._intake.add_observations(self.model, body, content_type, options, max_rows)
+
+    def add_fixes(
+        self, body: bytes, content_type: str, options: ReadOptions | None = None, *, max_rows: int
+    ) -> Receipt:
+        """The same for GPS fixes, which the leader matches before its next cycle."""
+        options = options or ReadOptions()
+        return self._intake.add_fixes(self.model, body, content_type, options, max_rows)
+
+    def cycle(self, at_ms: int | None = None) -> Publication:
+        """Return a snapshot that holds all that was acknowledged; first move a manual clock.
+
+        The request goes through the log, so it reaches the leader from any replica.
+        """
+        if at_ms is not None and not isinstance(self.clock, ManualClock):
+            raise InputError(
+                'This server follows its own clock. Leave "at" out, or serve with --clock manual.',
+                "clock_not_manual",
+            )
+        with transaction(self._parts.database) as (_, head):
+            if at_ms is not None:
+                if head.manual_ms is not None and at_ms < head.manual_ms:
+                    raise InputError(
+                        f"The clock is at {iso(head.manual_ms)} and does not go back. "
+                        "To replay an earlier time, serve with a new --state.",
+                        "clock_backwards",
+                    )
+                head.manual_ms = at_ms
+            head.requests += 1
+        return self._board.wait(head.requests, _CYCLE_TIMEOUT_S, self._wake.set)
+
+    def _run(self) -> None:
+        while not self._health.stopped:
+            pause_s = min(_POLL_S, self.settings.cycle_s)
+            try:
+                self._step()
+            except Exception as error:
+                self.metrics.cycles.labels("failed").inc()
+                self._board.fail(self._health.report("cycles", error))
+                pause_s = _RETRY_S
+            else:
+                self._health.clear("cycles")
+            self._wake.wait(pause_s)
+            self._wake.clear()
+
+    def _step(self) -> None:
+        self._take_role()
+        self._writer.catch_up()
+        head = read_head(self._parts.database)
+        self.metrics.pending_fixes.set(head.pending_fixes)
+        if isinstance(self.clock, ManualClock):
+            self.clock.set_ms = head.manual_ms
+        if self._leader:
+            self._leader.step(head)
+        else:
+            follow(self._parts, head)
+        if self._health.is_failing("writing"):
+            with suppress(StateError):
+                self._writer.probe()
+                self._health.clear("writing")
+
+    def _take_role(self) -> None:
+        lease = None
+        try:
+            lease = self._parts.database.lead()
+        finally:
+            if self._leader and self._leader.lease is not lease:
+                self._leader = None
+                logger.warning("Lost the lead.", extra={"code": "lead_lost"})
+        if lease and not self._leader:
+            self._leader = Leader(self._parts, lease)
+            if self._parts.database.shared:
+                logger.info("Took the lead.", extra={"code": "lead_taken"})

@@ -1,0 +1,39 @@
+"""What an operator can set, by argument or by a ``ROADMIRROR_*`` variable."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, SecretStr
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+
+class Settings(BaseSettings):
+    """The settings of the service. docs/operations.md explains each."""
+
+    # A database address may hold a password, so neither errors nor repr() show it.
+    model_config = SettingsConfigDict(
+        env_prefix="ROADMIRROR_",
+        env_ignore_empty=True,
+        frozen=True,
+        allow_inf_nan=False,
+        hide_input_in_errors=True,
+    )
+
+    store: Path = Path("model_store")
+    state: str = Field("state", min_length=1, repr=False)
+    clock: Literal["wall", "manual"] = "wall"
+    cycle_s: float = Field(2.0, gt=0, le=300)
+    late_window_min: int = Field(180, ge=5, le=10_080)
+    future_window_s: int = Field(120, ge=0, le=3_600)
+    retention_days: float = Field(35.0, gt=0, le=36_500)
+    max_open_observations: int = Field(30_000_000, gt=0)
+    max_pending_fixes: int = Field(2_000_000, gt=0)
+    vehicle_key: SecretStr | None = None
+
+    @property
+    def late_window_ms(self) -> int:
+        return self.late_window_min * 60_000
+
+    @property
+    def retention_ms(self) -> int:
+        return round(self.retention_days * 86_400_000)

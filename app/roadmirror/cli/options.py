@@ -41,8 +41,9 @@ def _read_options(
         bool, _flag("Times are local, although marked Z or with an offset.", "--local-times")
     ] = False,
     decimal: Annotated[DecimalMark | None, _flag("The decimal mark, for 1.234 or 1,234.")] = None,
-    encoding: Annotated[
-        str | None, _flag("The text encoding, as in cp1250.", metavar="NAME")
+    text_encoding: Annotated[
+        str | None,
+        _flag("The code page of text that is not Unicode, as in cp1250.", metavar="NAME"),
     ] = None,
 ) -> ReadOptions:
     return ReadOptions(
@@ -54,7 +55,7 @@ def _read_options(
         repeated_hour=repeated_hour,
         local_times=local_times,
         decimal=decimal,
-        encoding=encoding,
+        encoding=text_encoding,
     )
 
 

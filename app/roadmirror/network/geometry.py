@@ -20,14 +20,15 @@ def read_shapes(rows: Rows) -> Shapes:
     """Each row's ``geometry``; else the line between its two ends; else its ``lat`` and ``lon``."""
     with np.errstate(all="ignore"):
         shapes = _written_shapes(rows)
-        for names in (("start_lon", "start_lat", "end_lon", "end_lat"), ("lon", "lat")):
+        for names, make, shape in (
+            (("start_lon", "start_lat", "end_lon", "end_lat"), shapely.linestrings, (-1, 2, 2)),
+            (("lon", "lat"), shapely.points, (-1, 2)),
+        ):
             if all(name in rows.cells for name in names):
-                degrees = np.column_stack([read_numbers(rows, n, 180).values for n in names])
-                fill = shapely.is_missing(shapes) & np.isfinite(degrees).all(axis=1)
-                make = shapely.points if len(names) == 2 else shapely.linestrings
-                shapes[fill] = make(
-                    degrees[fill] if len(names) == 2 else degrees[fill].reshape(-1, 2, 2)
-                )
+                degrees = np.column_stack([read_numbers(rows, name, 180).values for name in names])
+                known = np.isfinite(degrees).all(axis=1) & degrees.any(axis=1)
+                fill = shapely.is_missing(shapes) & known
+                shapes[fill] = make(degrees[fill].reshape(shape))
     _check_degrees(rows, shapes)
     shapes[~rows.good] = None
     return shapes
@@ -39,7 +40,8 @@ def lengths_m(shapes: Shapes) -> Floats:
     if len(points) < 2:
         return np.zeros(len(shapes))
     steps = np.asarray(pyproj.Geod(ellps="WGS84").line_lengths(points[:, 0], points[:, 1]))
-    return np.bincount(owner[1:], steps * (owner[1:] == owner[:-1]), len(shapes))
+    within_a_line = owner[1:] == owner[:-1]
+    return np.bincount(owner[1:], steps * within_a_line, len(shapes)).astype(np.float64)
 
 
 def _written_shapes(rows: Rows) -> Shapes:

@@ -45,7 +45,7 @@ def read_network(
         segments = _one_row_each(pl.concat(parts), own)
     for warning in own.warnings:
         (report or own).warn(warning)
-    return Network.from_columns(segments)
+    return Network.from_columns(_with_one_spelling(segments))
 
 
 def network_timezone(path: Path, options: ReadOptions) -> str | None:
@@ -78,15 +78,11 @@ def _with_wkt(segments: pl.DataFrame) -> pl.DataFrame:
 
 
 def _check_segments(rows: Rows) -> pl.DataFrame:
+    if ("from_node" in rows.cells) != ("to_node" in rows.cells):
+        # Alone, a column such as "source" or "to" names something else.
+        rows.cells.pop("from_node" if "from_node" in rows.cells else "to_node")
     text = {name: rows.trimmed(name) for name in (*_TEXT_COLUMNS, "active_from")}
-    ids = text["segment_id"]
-    rows.reject(ids.is_null().to_numpy(), "missing_segment", lambda _: "segment_id is missing.")
-    is_total = ids.str.contains(r"(?i)^(?:grand )?(?:totals?|sum):?$").fill_null(False).to_numpy()
-    rows.reject(
-        is_total & (np.arange(len(rows)) == len(rows) - 1),
-        "bad_row",
-        lambda _: "The last row is a total, not a segment.",
-    )
+    _check_ids(rows, text["segment_id"])
     shapes = read_shapes(rows)
     return pl.DataFrame(
         {
@@ -98,6 +94,21 @@ def _check_segments(rows: Rows) -> pl.DataFrame:
             "row": rows.index + 1,
         }
     )
+
+
+def _check_ids(rows: Rows, ids: pl.Series) -> None:
+    rows.reject(ids.is_null().to_numpy(), "missing_segment", lambda _: "segment_id is missing.")
+    rows.reject(
+        ids.str.contains(r"^[0-9][.,][0-9]+E\+[0-9]{2}$").fill_null(False).to_numpy(),
+        "rounded_id",
+        lambda row: (
+            f"{rows.show('segment_id', row)} was rounded by a spreadsheet. "
+            "Export the table again with its ids as text."
+        ),
+    )
+    is_total = ids.str.contains(r"(?i)^(?:grand )?(?:totals?|sum):?$").fill_null(False).to_numpy()
+    is_last = np.arange(len(rows)) == len(rows) - 1
+    rows.reject(is_total & is_last, "bad_row", lambda _: "The last row is a total, not a segment.")
 
 
 def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
@@ -117,6 +128,8 @@ def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
             "Give a length_m above 0 and up to 1,000 km, or a line geometry."
         ),
     )
+    if name in rows.cells and (measured := rows.good & ~(stated > 0)).any():
+        rows.reading.warn(f"{measured.sum():,} missing lengths were measured on the geometry.")
     both = (stated > 0) & (drawn_m > 0)
     if both.any():
         ratio = np.median(stated[both] / drawn_m[both])
@@ -172,6 +185,16 @@ def _osm_nodes(rows: Rows) -> pl.Series:
         lambda row: f"{rows.show('osm_nodes', row)} is not a list of whole numbers.",
     )
     return text.str.extract_all("-?[0-9]+").cast(pl.List(pl.Int64), strict=False)
+
+
+def _with_one_spelling(segments: pl.DataFrame) -> pl.DataFrame:
+    """Nodes and classes group segments, so ``12.0`` must be ``12`` and ``Primary`` ``primary``."""
+    road_class = pl.col("road_class").str.normalize("NFKC")
+    return segments.with_columns(
+        pl.col("from_node", "to_node").str.replace(r"^(-?[0-9]+)\.0$", "${1}"),
+        pl.col("name").str.normalize("NFC"),
+        road_class.mode().max().over(road_class.str.to_lowercase()),
+    )
 
 
 def _one_row_each(segments: pl.DataFrame, report: ReadReport) -> pl.DataFrame:

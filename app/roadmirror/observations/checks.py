@@ -44,7 +44,7 @@ def _segments(rows: Rows, network: Network) -> Ints:
     segment = segment.copy()
     # Outer spaces, and accents that are stored apart from their letters, make no other id.
     trimmed = ids.gather(unknown).str.strip_chars()
-    for form in ("NFC", "NFD"):
+    for form in ("NFC", "NFD", "NFKC"):
         segment[unknown] = np.maximum(segment[unknown], network.rows(trimmed.str.normalize(form)))
     example = quote(network.ids[0])
     rows.reject(
@@ -133,8 +133,7 @@ def _add_measure(rows: Rows, name: str, holds: str, length_m: Floats, so_far: Fl
             seconds = values * SECONDS[unit]
         else:
             seconds = length_m / (values * METRES_PER_SECOND[unit])
-        speed_kmh = 3.6 * length_m / seconds
-        ratio = seconds / so_far
+        speed_kmh = length_m / seconds * 3.6
     is_open = np.isnan(so_far)
     _reject_unreadable(rows, name, is_open & garbled)
     rows.reject(
@@ -146,15 +145,18 @@ def _add_measure(rows: Rows, name: str, holds: str, length_m: Floats, so_far: Fl
         is_open & (values < 0), "negative_value", lambda row: f"{rows.show(name, row)} is negative."
     )
     rows.reject(
-        is_open & ((speed_kmh > MAX_SPEED_KMH) | (seconds > MAX_TRAVEL_TIME_S)),
+        is_open & ((speed_kmh > MAX_SPEED_KMH + 1e-6) | (seconds > MAX_TRAVEL_TIME_S)),
         "impossible_value",
         lambda row: (
             f"{rows.show(name, row)} means {seconds[row]:.6g} s for {length_m[row]:.6g} m, or "
             f"{speed_kmh[row]:.4g} km/h. The limits are {MAX_SPEED_KMH} km/h and 24 hours."
         ),
     )
+    if is_open.all():
+        return seconds
+    apart = np.maximum(seconds, so_far) / _MAX_DISAGREEMENT > np.minimum(seconds, so_far)
     rows.reject(
-        (values > 0) & ((ratio > _MAX_DISAGREEMENT) | (ratio < 1 / _MAX_DISAGREEMENT)),
+        (values > 0) & apart,
         "conflicting_values",
         lambda row: (
             f"{rows.show(name, row)} means {seconds[row]:.6g} s, but the row also gives "

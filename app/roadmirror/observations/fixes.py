@@ -32,15 +32,22 @@ _AREA_MARGIN_DEG = 0.1
 
 
 def read_fixes(
-    paths: Iterable[Path], options: ReadOptions, report: ReadReport, area: Area | None = None
+    paths: Iterable[Path],
+    options: ReadOptions,
+    report: ReadReport,
+    area: Area | None = None,
+    rows: range | None = None,
 ) -> Iterator[pl.DataFrame]:
-    """The fixes in tables, GPX files and saved feeds, in chunks, with ``vehicle_id`` as well."""
+    """The fixes in tables, GPX files and saved feeds, in chunks, with ``vehicle_id`` as well.
+
+    ``rows`` reads only that part of one Parquet file, for a worker.
+    """
 
     def check(rows: Rows) -> pl.DataFrame:
         fixes = _check_fixes(rows, area, vehicle_key=b"")
         return fixes.with_columns(vehicle_id=rows.trimmed("vehicle_id").filter(rows.good))
 
-    chunks = read_files(paths, FIXES, options, report, check, _file_rows)
+    chunks = read_files(paths, FIXES, options, report, check, _file_rows, window=rows)
     return (chunk for chunk in chunks if chunk.height)
 
 
@@ -78,8 +85,8 @@ def _check_fixes(
     rows.reject(vehicle == 0, "missing_vehicle", lambda _: "vehicle_id is missing.")
     lat, lon = _coordinate(rows, "lat"), _coordinate(rows, "lon")
     _check_position(rows, lat, lon, area)
-    heading = read_numbers(rows, "heading_deg", ceiling=360).values
-    accuracy = read_numbers(rows, "accuracy_m", ceiling=1000).values
+    heading = _optional(rows, "heading_deg", ceiling=360)
+    accuracy = _optional(rows, "accuracy_m", ceiling=1000)
     columns = {
         "vehicle": vehicle,
         "time_ms": read_times_ms(rows, vehicle, now_ms),
@@ -93,6 +100,13 @@ def _check_fixes(
     return pl.DataFrame(
         [pl.Series(name, values[rows.good], nan_to_null=True) for name, values in columns.items()]
     )
+
+
+def _optional(rows: Rows, name: str, ceiling: float) -> Floats:
+    values, garbled = read_numbers(rows, name, ceiling)
+    if garbled.any():
+        rows.reading.warn(f"values such as {rows.show(name, int(garbled.argmax()))} were not used.")
+    return values
 
 
 def _coordinate(rows: Rows, name: str) -> Floats:

@@ -1,5 +1,6 @@
 """GPX tracks as rows of fixes."""
 
+import io
 from collections.abc import Iterator
 from typing import IO, Any
 from xml.etree import ElementTree
@@ -7,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from roadmirror.errors import InputError
+from roadmirror.tables.decoding import marked_encoding
 from roadmirror.tables.records import record_rows
 from roadmirror.tables.rows import Reading, Rows
 
@@ -22,10 +24,17 @@ def gpx_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
         raise InputError("The XML holds no GPX track points (trkpt).", "empty_file")
 
 
+def _text(file: IO[bytes]) -> IO[str]:
+    """Only numbers and times are taken, so a name in some code page need not be decoded well."""
+    encoding = marked_encoding(file.read(4)) or "utf-8"
+    file.seek(0)
+    return io.TextIOWrapper(file, encoding, errors="replace")
+
+
 def _tracks(file: IO[bytes]) -> Iterator[list[dict[str, Any]]]:
     points = []
     try:
-        for _, element in ElementTree.iterparse(file):
+        for _, element in ElementTree.iterparse(_text(file)):
             tag = element.tag.rpartition("}")[2]
             if tag == "trkpt":
                 points.append(
@@ -41,5 +50,5 @@ def _tracks(file: IO[bytes]) -> Iterator[list[dict[str, Any]]]:
                 yield points
                 points = []
                 element.clear()
-    except (ElementTree.ParseError, ValueError, LookupError) as error:
+    except ElementTree.ParseError as error:
         raise InputError(f"The GPX cannot be read: {error}.", "bad_gpx") from None

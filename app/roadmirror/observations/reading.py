@@ -1,8 +1,9 @@
 """Observations from files and from request bodies, through the same checks."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
 
@@ -25,9 +26,10 @@ _USUAL_TOP_KMH = (25.0, 160.0)
 _USUAL_TOP_SHARE = (0.75, 1.55)
 
 
-class Checked(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Checked:
     observations: Observations
-    index: Ints  # type: ignore[assignment]  # each observation's place among the request's rows
+    index: Ints  # each observation's place among the request's rows
     rejected: list[Rejection]
 
 

@@ -1,6 +1,7 @@
 """Vehicles are told apart by a keyed hash of their ids, so that no id needs to be stored."""
 
 import hashlib
+import unicodedata
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,7 @@ def hash_vehicles(ids: pl.Series, key: bytes) -> Ints:
         if not name or name.isspace():
             return bytes(8)
         state = keyed.copy()
-        state.update(name.strip().encode())
+        state.update(unicodedata.normalize("NFKC", name).strip().encode())
         return state.digest()
 
     names = ids.to_list()

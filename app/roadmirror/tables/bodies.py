@@ -6,7 +6,7 @@ import numpy as np
 
 from roadmirror.errors import InputError, TooLargeError
 from roadmirror.tables import records
-from roadmirror.tables.decoding import marked_encoding
+from roadmirror.tables.decoding import marked_encoding, stray_bytes_as_western
 from roadmirror.tables.delimited import delimited_rows
 from roadmirror.tables.layouts import Layout
 from roadmirror.tables.options import ReadOptions, check_encoding
@@ -50,9 +50,11 @@ def check_row_count(count: int, max_rows: int) -> None:
 def _as_utf8(body: bytes, content_type: str, options: ReadOptions) -> bytes:
     declared = _CHARSET.search(content_type)
     encoding = marked_encoding(body[:4]) or options.encoding or (declared and declared[1])
-    if encoding:
+    if encoding and encoding != "utf-8":
         check_encoding(encoding)
         body = body.decode(encoding, "replace").lstrip("\ufeff").encode(errors="replace")
+    elif not body.isascii():
+        body = stray_bytes_as_western(body).lstrip("\ufeff").encode()
     return body.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in body else body
 
 
@@ -78,7 +80,7 @@ def _check_line_count(text: bytes, max_rows: int) -> None:
 
 def _csv_rows(text: bytes, reading: Reading, max_rows: int) -> Rows:
     _check_line_count(text, max_rows)
-    rows = next(delimited_rows([text.decode(errors="replace") + "\n"], reading))
+    rows = next(delimited_rows([text.decode() + "\n"], reading))
     if len(rows.cells) < 2:
         raise InputError(
             "The body is neither JSON nor CSV with a header such as "

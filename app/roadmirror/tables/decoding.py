@@ -18,10 +18,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Python keeps a byte that is not UTF-8 as a lone surrogate, U+DC80 to U+DCFF.
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-# Western text has few accents in a row, and none of the signs that other scripts' bytes turn into.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+# Western text seldom has three accents in a row, or the signs that other scripts' bytes turn into.
 _NOT_WESTERN = re.compile(
-    "[^\0-\x7f]{3}[^\0-\x7f]*?(?<=[\udc80-\udcff])|[\udc81-\udc89\udc8d-\udc90\udc9d]"
+    "(?=.{0,2}[\udc80-\udcff])[^\0-\x7f]{3}|[\udc81-\udc83\udc86-\udc89\udc8d-\udc90\udc9d]"
 )
 
 
@@ -35,16 +39,19 @@ def marked_encoding(head: bytes) -> str | None:
     return "utf-16-be" if re.match(rb"(?:\0[^\0]){2}", head) else None
 
 
+def stray_bytes_as_western(data: bytes) -> str:
+    """UTF-8, with any other byte read as Windows-1252, so that different ids stay different."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
+
+
 def text_blocks(file: IO[bytes], reading: Reading) -> Iterator[str]:
     """A file's text in blocks of whole rows, with each line ended by a line feed alone."""
-    encoding = marked_encoding(file.read(4)) or reading.options.encoding
+    encoding = marked_encoding(file.read(4)) or reading.options.encoding or "utf-8"
     file.seek(0)
-    errors = (
-        "strict"
-        if encoding not in (None, "utf-8") or reading.options.encoding
-        else "surrogateescape"
-    )
-    text = io.TextIOWrapper(file, encoding or "utf-8", errors)
+    text = io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     try:
         while block := text.read(BLOCK_CHARS):
             block += text.readline()
@@ -54,7 +61,7 @@ def text_blocks(file: IO[bytes], reading: Reading) -> Iterator[str]:
             yield _mend_stray_bytes(block if block.endswith("\n") else block + "\n", reading)
     except UnicodeError as error:
         raise InputError(
-            f"The text is not valid {encoding}. Give the right --encoding, or save it as UTF-8.",
+            f"The text is not {encoding}. Give the right --text-encoding, or save it as UTF-8.",
             "bad_encoding",
         ) from error
 
@@ -73,18 +80,18 @@ def _mend_stray_bytes(block: str, reading: Reading) -> str:
         return block
     foreign = _NOT_WESTERN.search(block)
     if foreign:
-        sample = foreign[0][:12].encode(errors="surrogateescape")
+        sample = foreign[0].encode(errors="surrogateescape")
         raise InputError(
             f"The text is not UTF-8: it holds the bytes {sample.hex(' ')}. Give its code page, "
-            "as in --encoding cp1251, cp1252, gbk or shift_jis, or save it as UTF-8.",
+            "as in --text-encoding cp1251, cp1252, gbk or shift_jis, or save it as UTF-8.",
             "bad_encoding",
         )
-    block = _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), block)
+    block = block.translate(_WINDOWS_1252)
     if not reading.assumed_code_page:
         reading.assumed_code_page = True
         sample_text = block[max(stray.start() - 10, 0) : stray.end() + 10]
         reading.warn(
             f"the text is not UTF-8 and was read as Windows-1252, as in {quote(sample_text)}. "
-            "If that looks wrong, give --encoding."
+            "If that looks wrong, give --text-encoding."
         )
     return block

@@ -58,8 +58,9 @@ def delimited_rows(blocks: Iterable[str], reading: Reading) -> Iterator[Rows]:
 
 def _find_header(text: str, reading: Reading) -> _Header:
     """The row that names the most of our columns; of equals, the first that is not a title."""
-    candidates = []
+    ranked = []
     for separator in _SEPARATORS:
+        candidates = []
         records = itertools.islice(_records(text, separator), _HEADER_WITHIN_ROWS)
         for row, names in enumerate(records):
             while names and not names[-1]:
@@ -69,12 +70,12 @@ def _find_header(text: str, reading: Reading) -> _Header:
             if known >= _SURE_COLUMNS:
                 return header
             candidates.append((known, sum(map(bool, names)), header))
-    widest = max((width for _, width, _ in candidates), default=0)
-    return max(
-        candidates,
-        key=lambda found: (2 * found[1] > widest, found[0], -found[2].row, found[1]),
-        default=(0, 0, _Header(",", 0, [])),
-    )[2]
+        widest = max(width for _, width, _ in candidates)
+        ranked += [
+            ((known > 1, 2 * width > max(widest, 2), known, -header.row, width), header)
+            for known, width, header in candidates
+        ]
+    return max(ranked, key=lambda candidate: candidate[0])[1]
 
 
 def _records(text: str, separator: str) -> Iterator[list[str]]:

@@ -18,13 +18,12 @@ from roadmirror.tables.layouts import Layout
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport
 from roadmirror.tables.rows import Reading, Rows
-from roadmirror.tables.sources import SAVE_AS_CSV, find_sources, naming_faults
+from roadmirror.tables.sources import SAVE_AS_CSV, ending, find_sources, naming_faults
 
 Checked = TypeVar("Checked")
 RowReader: TypeAlias = Callable[[IO[bytes], Reading], Iterator[Rows]]
 
 PARQUET_CHUNK_CELLS = 4_000_000
-_HEAD_CHARS = 1 << 20
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": SAVE_AS_CSV,
     b"SQLite format": "This is a database. Export the table as CSV, Parquet or GeoJSON.",
@@ -53,14 +52,18 @@ def read_files(
     report: ReadReport,
     check: Callable[[Rows], Checked],
     read_rows: RowReader = table_rows,
+    window: range | None = None,
 ) -> Iterator[Checked]:
-    """What ``check`` makes of each chunk. It is an error if there are rows and none is usable."""
+    """What ``check`` makes of each chunk. It is an error if there are rows and none is usable.
+
+    ``window`` reads only those rows of a Parquet file, and leaves that error to the caller.
+    """
     paths = list(paths)
     own = ReadReport()
     skipped = []
     found_table = False
     for source in find_sources(paths, report.warn):
-        reading = Reading(layout, options, source.name, report)
+        reading = Reading(layout, options, source.name, report, window=window)
         rows_before = own.rows_read
         try:
             with naming_faults(source.name), source.open() as file:
@@ -70,19 +73,19 @@ def read_files(
                     rows.account(own)
                     yield checked
             found_table = True
+            if own.rows_read == rows_before and window is None:
+                reading.warn("the table has no rows.")
         except InputError as error:
             is_other_file = error.code in ("missing_column", "empty_file")
             if not (source.is_listed and is_other_file and own.rows_read == rows_before):
                 raise
             skipped.append(str(error))
             report.warn(f"Skipped {error}")
-    names = ", ".join(map(str, paths))
     if paths and not found_table:
-        lines = [f"{names} holds no table of {layout.name}.", *skipped[:3]]
+        lines = [f"{', '.join(map(str, paths))} holds no table of {layout.name}.", *skipped[:3]]
         raise InputError("\n".join(lines), "no_table")
-    if own.rows_read and not own.rows_kept:
-        lines = [f"No row of {names} can be used.", *own.describe_drops()]
-        raise InputError("\n".join(lines), "no_usable_rows")
+    if window is None:
+        own.require_usable_rows(paths)
 
 
 def _parquet_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
@@ -96,8 +99,11 @@ def _parquet_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
         cs.duration().dt.total_microseconds() / 1e6,
     )
     step = max(PARQUET_CHUNK_CELLS // len(columns), 1)
-    for start in range(0, table.select(pl.len()).collect().item(), step):
-        chunk = wanted.slice(start, step).collect()
+    window = range(table.select(pl.len()).collect().item())
+    if reading.window is not None:
+        window = window[reading.window.start : reading.window.stop]
+    for start in window[::step]:
+        chunk = wanted.slice(start, min(step, window.stop - start)).collect()
         yield Rows(reading, chunk.to_dict(), np.arange(start, start + chunk.height))
 
 
@@ -106,9 +112,10 @@ def _text_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
     first = next(blocks, "")
     if not first.strip():
         raise InputError("The file is empty.", "empty_file")
-    head = first[:_HEAD_CHARS].encode()
+    head = first.encode()
     blocks = itertools.chain([first], blocks)
-    if not records.looks_like_json(head):
+    named_json = "json" in ending(Path(reading.name)) and b"{" in head
+    if not (named_json or records.looks_like_json(head)):
         yield from delimited_rows(blocks, reading)
     elif records.is_json_lines(head):
         yield from _json_lines_rows(blocks, reading)

@@ -45,6 +45,8 @@ def _floats(column: pl.Series) -> Floats:
 
 def _finite(values: Floats, garbled: Bools) -> Numbers:
     infinite = np.isinf(values)
+    if not infinite.any():
+        return Numbers(values, garbled)
     return Numbers(np.where(infinite, np.nan, values), garbled | infinite)
 
 

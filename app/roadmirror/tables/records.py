@@ -1,5 +1,6 @@
 """JSON: a list of objects, bare or in an envelope; one object; JSON Lines; GeoJSON features."""
 
+import itertools
 import json
 import re
 from collections.abc import Iterable
@@ -15,6 +16,7 @@ from roadmirror.errors import InputError, TooLargeError
 from roadmirror.tables.rows import Reading, Rows
 
 MAX_DEPTH = 32
+_SHORT_BYTES = 4096
 _ENVELOPES = ("observations", "probes", "fixes", "segments", "features", "data")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _STEP = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
@@ -23,7 +25,7 @@ _FIRST_LINES = re.compile(rb"\s*+([^\n]*+)\s++(\S)")
 
 def looks_like_json(text: bytes) -> bool:
     """Whether the text starts as JSON does, or its second line does after a damaged first one."""
-    return bool(re.match(rb'\s*+(?:\{|\[\s*+(?![^\W\d_][^\n]*\][^\n]*\n)|[^\n]*+\s++\{")', text))
+    return bool(re.match(rb'\s*+(?:\{|\[(?![A-Z][a-z])|[^\n]*+\s++\{")', text))
 
 
 def is_json_lines(text: bytes) -> bool:
@@ -31,10 +33,11 @@ def is_json_lines(text: bytes) -> bool:
     start = _FIRST_LINES.match(text)
     if not start or start[1].startswith(b"["):
         return False
-    first = start[1].rstrip()
-    if start[2] == b"{":
-        return not first.endswith((b"[", b":")) and b"[" not in first.rpartition(b"]")[2]
-    return isinstance(_load_line(first), dict)
+    first, second = start.groups()
+    if isinstance(_load_line(first), dict):
+        return True
+    opens_a_list = b"[" in first.rpartition(b"]")[2]
+    return second == b"{" and not opens_a_list and not first.rstrip().endswith(b":")
 
 
 def document_records(text: bytes) -> list[Any]:
@@ -69,10 +72,11 @@ def _load_line(line: bytes) -> Any:
 def _load(text: bytes) -> Any:
     if _is_too_deep(text):
         raise TooLargeError(f"The JSON is nested more than {MAX_DEPTH} deep.", "too_deep")
-    with suppress(orjson.JSONDecodeError):
+    try:
         return orjson.loads(text)
-    # Python writes NaN and Infinity, which JSON forbids: they should cost a row, not the table.
-    return json.loads(text.decode(errors="replace"), strict=False, parse_int=_any_integer)
+    except orjson.JSONDecodeError:
+        # Python writes NaN and Infinity, which JSON forbids: they cost a row, not the table.
+        return json.loads(text.decode(), strict=False, parse_int=_any_integer)
 
 
 def _any_integer(digits: str) -> int | str:
@@ -80,14 +84,14 @@ def _any_integer(digits: str) -> int | str:
 
 
 def _is_too_deep(text: bytes) -> bool:
+    if len(text) < _SHORT_BYTES and text.count(b"[") + text.count(b"{") <= MAX_DEPTH:
+        return False
     if b"\\" in text:
         text = text.replace(b"\\\\", b"").replace(b'\\"', b"")
     outline = text.translate(None, _NOT_STRUCTURE).replace(b'""', b"")
-    if len(outline) <= MAX_DEPTH:
-        return False
     marks = np.frombuffer(outline, np.uint8)
     in_string = np.logical_xor.accumulate(marks == ord('"'))
-    return bool(np.cumsum(_STEP[marks] * ~in_string, dtype=np.int32).max() > MAX_DEPTH)
+    return bool(np.cumsum(_STEP[marks] * ~in_string, dtype=np.int32).max(initial=0) > MAX_DEPTH)
 
 
 def record_rows(records: list[Any], index: Ints, reading: Reading) -> Rows:
@@ -97,7 +101,7 @@ def record_rows(records: list[Any], index: Ints, reading: Reading) -> Rows:
         misfits = np.array([not isinstance(record, dict) for record in records])
         records = [record if isinstance(record, dict) else {} for record in records]
     keys = set().union(*records)
-    if {"type", "properties"} <= keys:
+    if {"geometry", "properties"} <= keys:
         records = [_flatten(record) for record in records]
         keys = set().union(*records)
     header = sorted(keys)
@@ -106,12 +110,12 @@ def record_rows(records: list[Any], index: Ints, reading: Reading) -> Rows:
         for ours, positions in (reading.bind(header) if header else {}).items()
     }
     rows = Rows(reading, cells, index)
-    rows.reject(misfits, "bad_row", lambda _: "The row is not a JSON object.")
+    rows.reject(misfits, "bad_row", lambda _: "The row is not a valid JSON object.")
     return rows
 
 
 def _flatten(record: dict[str, Any]) -> dict[str, Any]:
-    if record.get("type") != "Feature":
+    if "properties" not in record or "geometry" not in record:
         return record
     properties = record.get("properties")
     own = {"id": record["id"]} if "id" in record else {}
@@ -122,8 +126,7 @@ def _flatten(record: dict[str, Any]) -> dict[str, Any]:
 def _values(records: list[dict[str, Any]], keys: list[str]) -> list[Any]:
     """Each record's value under the first of the keys that it has."""
     if len(keys) == 1:
-        key = keys[0]
-        return [record.get(key) for record in records]
+        return list(map(dict.get, records, itertools.repeat(keys[0])))
     rank = {key: number for number, key in enumerate(keys)}
     return [
         record.get(min(filter(rank.__contains__, record), key=rank.__getitem__, default=keys[0]))

@@ -1,6 +1,10 @@
 """What was read, what was dropped and why."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
+
+from roadmirror.errors import InputError
 
 EXAMPLES_KEPT = 3
 
@@ -34,6 +38,19 @@ class ReadReport:
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+
+    def merge(self, other: "ReadReport") -> None:
+        """Add the account of other rows, such as a worker's."""
+        self.rows_read += other.rows_read
+        for code, rows in other.dropped.items():
+            self.drop(code, rows, other.examples[code])
+        for message in other.warnings:
+            self.warn(message)
+
+    def require_usable_rows(self, paths: Iterable[Path]) -> None:
+        if self.rows_read and not self.rows_kept:
+            lines = [f"No row of {', '.join(map(str, paths))} can be used.", *self.describe_drops()]
+            raise InputError("\n".join(lines), "no_usable_rows")
 
     def describe_drops(self) -> list[str]:
         """A line for each reason, the commonest first, with its first rows below it."""

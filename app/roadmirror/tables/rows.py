@@ -9,7 +9,7 @@ import polars as pl
 
 from roadmirror.arrays import Bools, Ints
 from roadmirror.errors import InputError
-from roadmirror.tables.layouts import Binding, Layout, header_key
+from roadmirror.tables.layouts import NETWORK, Binding, Layout, header_key
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import EXAMPLES_KEPT, ReadReport, Rejection
 
@@ -27,6 +27,7 @@ class Reading:
     name: str = "The body"
     report: ReadReport = field(default_factory=ReadReport)
     is_request: bool = False
+    window: range | None = None  # the rows wanted of a Parquet file
     header: Sequence[str] = ()
     headers: dict[str, str] = field(default_factory=dict)  # our name -> the table's
     assumed_code_page: bool = False
@@ -54,6 +55,18 @@ class Reading:
                     f"Two columns are named {quote(header[first])}. Remove or rename one.",
                     "duplicate_column",
                 )
+        key = self.layout.required[0][0]
+        is_bare_id = header_key(self.headers.get(key, "")) == "id"
+        is_stated = key in dict(self.options.columns)
+        if (
+            is_bare_id
+            and not is_stated
+            and self.layout is not NETWORK
+            and len(binding) < len(header)
+        ):
+            self.warn(
+                f"'id' was read as {key}. If it numbers the rows, give --column {key}=HEADER."
+            )
         return {ours: positions[0] for ours, positions in binding.items()}
 
     def warn(self, message: str) -> None:

@@ -42,16 +42,20 @@ class Source:
             yield file
 
 
+def list_files(path: Path, warn: Callable[[str], None]) -> list[Path]:
+    """A file itself, or the tables in a folder and its subfolders, by name."""
+    with naming_faults(str(path)):
+        if not path.is_dir():
+            return [path]
+        inner = [file.relative_to(path) for file in path.rglob("*") if file.is_file()]
+    return [path / name for name in _tables_among(inner, path, warn)]
+
+
 def find_sources(paths: Iterable[Path], warn: Callable[[str], None]) -> Iterator[Source]:
-    for path in map(Path, paths):
-        with naming_faults(str(path)):
-            if not path.is_dir():
-                yield from _file_sources(path, is_listed=False, warn=warn)
-                continue
-            files = {file.relative_to(path): file for file in path.rglob("*") if file.is_file()}
-        for inner in _tables_among(files, path, warn):
-            with naming_faults(str(path / inner)):
-                yield from _file_sources(path / inner, is_listed=True, warn=warn)
+    for path in paths:
+        for file in list_files(path, warn):
+            with naming_faults(str(file)):
+                yield from _file_sources(file, is_listed=file != path, warn=warn)
 
 
 def _tables_among(

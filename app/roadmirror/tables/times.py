@@ -22,10 +22,13 @@ EARLIEST_MS = datetime(1990, 1, 1, tzinfo=UTC).timestamp() * 1000
 LATEST_MS = datetime(2100, 1, 1, tzinfo=UTC).timestamp() * 1000
 
 _COLUMNS = ("timestamp", "timestamp_utc", "date")
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[-+]\d\d:?\d\d)?")
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?((?<=:\d\d:\d\d)\.\d+)?(?P<offset>Z|[-+]\d\d:?\d\d)?"
+)
 _OFFSET = r"(?i)(:\d\d(?:[.,]\d+)?) ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$"
 _ROUNDED_BY_A_SPREADSHEET = r"^\d[.,]\d{0,5}[eE]"
 _TIME_LIKE = re.compile("(?!.*(?:travel|journey|zone)).*(?:time|stamp|date$)")
+_ISO_SHAPES_IN_BULK = 4
 _WORTH_CACHING = 10_000
 
 
@@ -108,23 +111,36 @@ def _read_column(rows: Rows, name: str, wanted: Bools, series: Ints) -> Floats:
 
 def _read_cells(rows: Rows, name: str, wanted: Bools) -> tuple[Floats, Bools]:
     """Times and which of them are wall-clock times: in bulk where possible, the rest one by one."""
-    column = rows.cells[name]
-    naive = np.zeros(len(rows), bool)
-    if column.dtype in (pl.Int64, pl.UInt64, pl.Int32, pl.UInt32, pl.Float64):
-        time_ms = _from_epoch(column.to_numpy().astype(np.float64))
-    else:
-        column = rows.text(name)
-        if rows.reading.options.local_times:
-            column = column.str.replace(_OFFSET, "${1}")
-        time_ms, naive[:] = _read_iso(rows, column, column[int(wanted.argmax())] or "")
-    rest = np.flatnonzero(wanted & ~(time_ms >= EARLIEST_MS))
-    if len(rest):
-        text = rows.text(name) if column.dtype != pl.String else column
-        text = text.gather(rest).str.strip_chars()
-        number = text.str.replace(_ROUNDED_BY_A_SPREADSHEET, "?").str.replace(",", ".")
-        time_ms[rest] = _from_epoch(number.cast(pl.Float64, strict=False).to_numpy())
-        naive[rest] = False
-        words = np.isnan(time_ms[rest])
+    dtype = rows.cells[name].dtype
+    if dtype == pl.Float32:
+        raise InputError("The times are 32-bit floats, which lose minutes. Save them as integers.")
+    time_ms, naive = np.full(len(rows), np.nan), np.zeros(len(rows), bool)
+    if dtype.is_integer() or dtype == pl.Float64:
+        time_ms = _from_epoch(rows.cells[name].cast(pl.Float64).to_numpy())
+    rest = np.flatnonzero(wanted & np.isnan(time_ms))
+    if not len(rest):
+        return time_ms, naive
+    text = rows.text(name)
+    if rows.reading.options.local_times:
+        text = text.str.replace(_OFFSET, "${1}")
+    for _ in range(_ISO_SHAPES_IN_BULK):
+        shape = _ISO.fullmatch(text[int(rest[0])] or "")
+        if not shape:
+            break
+        _warn_of_npmrds_times(rows.reading, shape)
+        time_ms[rest] = _read_iso(text if len(rest) == len(text) else text.gather(rest), shape)
+        naive[rest] = not shape["offset"]
+        rest = rest[~(time_ms[rest] >= EARLIEST_MS)]
+        if not len(rest):
+            return time_ms, naive
+    text = text.gather(rest).str.strip_chars()
+    number = text.str.replace(_ROUNDED_BY_A_SPREADSHEET, "?").str.replace(",", ".")
+    time_ms[rest], naive[rest] = (
+        _from_epoch(number.cast(pl.Float64, strict=False).to_numpy()),
+        False,
+    )
+    words = np.isnan(time_ms[rest])
+    if words.any():
         _read_spelled(rows, name, text.filter(words).fill_null(""), rest[words], time_ms, naive)
     return time_ms, naive
 
@@ -135,34 +151,33 @@ def _from_epoch(numbers: Floats) -> Floats:
     for per_ms in (1e-3, 1, 1e3, 1e6):
         fits = (numbers >= EARLIEST_MS * per_ms) & (numbers < LATEST_MS * per_ms)
         np.divide(numbers, per_ms, out=time_ms, where=fits)
-    return np.rint(time_ms)
+    return np.rint(time_ms, out=time_ms)
 
 
-def _read_iso(rows: Rows, text: pl.Series, first: str) -> tuple[Floats, bool]:
-    """Read the cells that are spelled like the first, if that is ISO 8601."""
-    shape = _ISO.fullmatch(first)
-    if not shape:
-        return np.full(len(text), np.nan), False
+def _read_iso(text: pl.Series, shape: re.Match[str]) -> Floats:
+    """Read the cells that have one shape of ISO 8601. An exact pattern is several times faster."""
     between, seconds, fraction, offset = shape.groups("")
-    if offset and header_key(rows.reading.headers.get("timestamp", "")) == "measurementtstamp":
-        rows.reading.warn(
-            f"times such as {first} are read as marked. NPMRDS times are often local although "
-            "marked Z: if the rush hours look shifted, give --local-times."
-        )
     pattern = f"%Y-%m-%d{between}%H:%M{':%S' * bool(seconds)}{'%.f' * bool(fraction)}"
     pattern += offset if offset in ("", "Z") else "%z"
     times = text.str.to_datetime(
         pattern, time_unit="ms", strict=False, cache=len(text) > _WORTH_CACHING
     )
-    return times.to_physical().to_numpy().astype(np.float64), not offset
+    return times.to_physical().to_numpy().astype(np.float64)
+
+
+def _warn_of_npmrds_times(reading: Reading, shape: re.Match[str]) -> None:
+    header = header_key(reading.headers.get("timestamp", ""))
+    if shape["offset"] == "Z" and header == "measurementtstamp":
+        reading.warn(
+            "the times are marked Z and were read as UTC. NPMRDS times can be local in spite of "
+            "that mark: if the rush hours look shifted, give --local-times."
+        )
 
 
 def _read_spelled(
     rows: Rows, name: str, text: pl.Series, at: Ints, time_ms: Floats, naive: Bools
 ) -> None:
     """Fill in the rows ``at``. The whole file must agree on the order of day, month and year."""
-    if not len(at):
-        return
     reading = rows.reading
     spelled = [spell_out(cell) for cell in text.unique().sort()]
     which = text.rank("dense").to_numpy() - 1

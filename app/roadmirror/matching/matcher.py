@@ -17,6 +17,8 @@ from roadmirror.observations.batch import Observations
 # A vehicle has left a segment once it is this far past the end, so that one waiting right on the
 # junction is still in the queue before it.
 _CLEAR_M = 1.0
+_NEAR_END_SHARE = 0.1
+_SPUR_M = 100.0  # GPS error alone can seem to drive to the end of a shorter road and back.
 _NEVER_MS = np.iinfo(np.int64).max
 
 
@@ -53,6 +55,8 @@ class Matcher:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._roads = Roads(network)
+        lows, highs = network.bounds[:, :2], network.bounds[:, 2:]
+        self.area: Floats = np.append(np.nanmin(lows, axis=0), np.nanmax(highs, axis=0))
 
     def match(self, fixes: np.ndarray, driving_since_ms: int = _NEVER_MS) -> Matching:
         """Match ``sorted_fixes``. A vehicle heard since ``driving_since_ms`` is still on its way."""
@@ -66,7 +70,7 @@ class Matcher:
         waiting = np.zeros(len(fixes), bool)
         waiting[rows] = np.repeat(growing, size)
 
-        route = find_route(self._roads, Waypoints(*(column[~growing] for column in waypoints)))
+        route = find_route(self._roads, Waypoints._make(column[~growing] for column in waypoints))
         rows = rows[~waiting[rows]]
         waypoint = np.repeat(np.arange(len(route.trace)), size[~growing])
         outcome[rows] = route.outcome[waypoint]
@@ -111,21 +115,27 @@ class Matcher:
         travel_time_s = np.diff(passed_ms) / 1000
         whole = (passed_by[:-1] == route.path_trace) & (passed_by[1:] == route.path_trace)
         possible = MAX_SPEED_MPS * travel_time_s >= self.network.length_m[path]
-        steps = np.flatnonzero(whole & possible & ~self._turns_round(route))
+        steps = np.flatnonzero(whole & possible & ~self._cut_short(route, along_m))
         vehicle = fixes["vehicle"][np.searchsorted(trace, route.path_trace[steps])]
         traversals = Observations.of(
             path[steps], passed_ms[steps + 1], travel_time_s[steps], vehicle=vehicle
         )
         return traversals, junction_m[passed_by >= 0], passed_ms[passed_by >= 0]
 
-    def _turns_round(self, route: Route) -> Bools:
-        """Both sides of each U-turn: the path turns at the end, the vehicle most likely sooner."""
+    def _cut_short(self, route: Route, along_m: Floats) -> Bools:
+        """Both sides of each U-turn, unless a fix shows that the vehicle went on to the end.
+
+        A path can only turn at a junction, but a vehicle can turn anywhere.
+        """
         start, end = self._roads.junctions[route.path].T
-        length_m = np.diff(route.junction_m)
-        back = (start[:-1] == end[1:]) & (np.abs(np.diff(length_m)) < 1)
-        back &= np.diff(route.path_trace) == 0
-        turns: Bools = np.append(back, False) | np.append(False, back)
-        return turns
+        length_m, turn_m = np.diff(route.junction_m), route.junction_m[1:-1]
+        turns = (start[:-1] == end[1:]) & (np.abs(np.diff(length_m)) < 1)
+        turns &= np.diff(route.path_trace) == 0
+        near_m = _NEAR_END_SHARE * length_m[1:]
+        seen = along_m.searchsorted(turn_m - near_m) < along_m.searchsorted(turn_m + near_m)
+        turns &= ~(seen & (length_m[1:] > _SPUR_M))
+        cut_short: Bools = np.append(turns, False) | np.append(False, turns)
+        return cut_short
 
 
 def _still_growing(fixes: np.ndarray, trip: Ints, last_fix: Ints, since_ms: int) -> Bools:

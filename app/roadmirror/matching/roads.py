@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyproj
 import shapely
+from numpy.typing import NDArray
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.errors import InputError
@@ -73,9 +74,9 @@ class Roads:
         pieces = _cut(shapely.transform(network.geometries(), self.to_metres))
         self.graph = _connect(pieces, self.junctions, speed_kmh)
         order = np.argsort(pieces.cell, kind="stable")
-        self.pieces = Pieces(*(column[order] for column in pieces))
+        self.pieces = Pieces._make(column[order] for column in pieces)
 
-    def to_metres(self, lon_lat: Floats) -> Floats:
+    def to_metres(self, lon_lat: Floats) -> NDArray[np.float64]:
         # The projection is infinite at the antipode, which is just another place with no roads.
         return np.column_stack(self._projection(lon_lat[:, 0], lon_lat[:, 1])).clip(-1e9, 1e9)
 
@@ -102,7 +103,7 @@ def _cut(lines: np.ndarray) -> Pieces:
 def _connect(pieces: Pieces, junctions: Ints, speed_kmh: Floats) -> Graph:
     """Join each segment to those that start where it ends. ``pieces`` are in driving order."""
     size = len(junctions)
-    length_m = np.bincount(pieces.segment, pieces.length_m, size)
+    length_m = np.bincount(pieces.segment, pieces.length_m, size).astype(float)
     bounds = np.searchsorted(pieces.segment, np.arange(size + 1))
     drawn = np.diff(bounds) > 0
     first, last = bounds[:-1] * drawn, (bounds[1:] - 1) * drawn

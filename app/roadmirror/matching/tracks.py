@@ -40,7 +40,7 @@ class Memory:
             ):
                 spans_ms = np.frombuffer(data, _SPAN, spans, _HEADER.size)
                 return cls(np.frombuffer(data, FIX, offset=start), spans_ms)
-        return cls(np.zeros(0, FIX), np.zeros(0, _SPAN))
+        return cls(np.zeros(0, FIX), np.zeros((0, 2), np.int64))
 
     def to_bytes(self) -> bytes:
         header = _HEADER.pack(_FORMAT, len(self.spans_ms))
@@ -48,7 +48,8 @@ class Memory:
 
     def covers(self, time_ms: Ints | Floats) -> Bools:
         starts, ends = self.spans_ms.T
-        return starts.searchsorted(time_ms, "right") > ends.searchsorted(time_ms)
+        inside: Bools = starts.searchsorted(time_ms, "right") > ends.searchsorted(time_ms)
+        return inside
 
     def has_seen(self, time_ms: Ints) -> Bools:
         """Whether fixes of these times are held already, or come from a part that is done."""

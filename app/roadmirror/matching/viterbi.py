@@ -57,6 +57,7 @@ class _Hypotheses(NamedTuple):
     node: Ints
     segment: Ints
     furthest_m: Floats  # A vehicle that seems to roll back is still here.
+    entering_cost: Floats  # one row: of coming to the new candidates through a junction
 
 
 class _Labels(NamedTuple):
@@ -74,7 +75,9 @@ def find_paths(
     """A trace ends wherever a waypoint is off the roads, or cannot be reached in time."""
     count, size, rows = len(waypoints.joined), len(graph.length_m), (2, MAX_CANDIDATES)
     paths = Paths(np.full(count, -1), np.zeros(count, int), *np.zeros((2, count), bool))
-    alive = _Hypotheses(np.full(rows, np.inf), *np.zeros((2, *rows), int), np.zeros(rows))
+    alive = _Hypotheses(
+        np.zeros(rows), *np.zeros((2, *rows), int), np.zeros(rows), np.zeros(MAX_CANDIDATES)
+    )
     labels = _Labels(np.full(size, -1), np.empty(size), np.empty(size), np.empty(size, int))
 
     straight_m = np.hypot(*(waypoints.position - np.roll(waypoints.position, 1, axis=0)).T)
@@ -103,7 +106,7 @@ def _decode(
         if tree and w < count and lattice.limit_m[w] >= 0:
             best = _search(graph, lattice, w, alive, labels, _stay(graph, lattice, w, alive))
             if best < np.inf:
-                _advance(graph, lattice, w, alive, labels, best, tree)
+                _advance(lattice, w, alive, labels, best, tree)
                 continue
         if tree:
             _finish(alive, (w - 1) % 2, tree, segments, paths)
@@ -158,6 +161,7 @@ def _search(
     old = (w - 1) % 2
     heap = [(0.0, 0.0, 0)][:0]  # (cost, metres driven, origin) at the end of a segment
     for j in range(MAX_CANDIDATES):
+        alive.entering_cost[j] = np.inf
         if alive.cost[old, j] < np.inf:
             segment = alive.segment[old, j]
             rest_m = graph.length_m[segment] - alive.furthest_m[old, j]
@@ -180,25 +184,16 @@ def _search(
             exit_cost = entry_cost + np.rint(whole_m * graph.cost_per_m[segment])
             heapq.heappush(heap, (exit_cost, length_m + whole_m, segment))
             for k in range(MAX_CANDIDATES):
-                if lattice.segment[w, k] == segment:
-                    best = min(best, _entering_cost(graph, lattice, w, k, labels))
+                offset_m = lattice.offset_m[w, k]
+                if lattice.segment[w, k] == segment and length_m + offset_m <= lattice.limit_m[w]:
+                    part_cost = np.rint(offset_m * graph.cost_per_m[segment])
+                    alive.entering_cost[k] = entry_cost + part_cost + lattice.cost[w, k]
+                    best = min(best, alive.entering_cost[k])
     return best
 
 
 @kernel
-def _entering_cost(graph: Graph, lattice: _Lattice, w: int, k: int, labels: _Labels) -> float:
-    segment, offset_m = lattice.segment[w, k], lattice.offset_m[w, k]
-    if segment < 0 or labels.waypoint[segment] != w:
-        return np.inf
-    if labels.length_m[segment] + offset_m > lattice.limit_m[w]:
-        return np.inf
-    cost: float = np.rint(offset_m * graph.cost_per_m[segment]) + lattice.cost[w, k]
-    return cost + float(labels.cost[segment])
-
-
-@kernel
 def _advance(
-    graph: Graph,
     lattice: _Lattice,
     w: int,
     alive: _Hypotheses,
@@ -209,7 +204,7 @@ def _advance(
     """Give each candidate within the beam the better of staying and entering, and its nodes."""
     old, new = (w - 1) % 2, w % 2
     for k in range(MAX_CANDIDATES):
-        segment, cost = lattice.segment[w, k], _entering_cost(graph, lattice, w, k, labels)
+        segment, cost = lattice.segment[w, k], alive.entering_cost[k]
         if min(cost, alive.cost[new, k]) >= best + _BEAM:
             alive.cost[new, k] = np.inf
             continue

@@ -1,0 +1,78 @@
+"""``roadmirror match``."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from roadmirror.cli.options import console, print_report, progress_bars, with_read_options
+from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import ReadReport
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from roadmirror.matching.batch import MatchedShare
+
+_REASONS = {
+    "repeated": "repeated, or under half a second after another",
+    "inaccurate": "with an accuracy worse than 100 m",
+    "jump": "far from the fixes before and after",
+    "parked": "of parked vehicles",
+    "off_road": "not near a road of the network",
+    "isolated": "with no other position within reach in time",
+}
+
+
+@with_read_options
+def match(
+    fixes: Annotated[
+        list[Path], typer.Argument(metavar="FIXES...", help="Tables or GPX files, or folders.")
+    ],
+    network: Annotated[Path, typer.Option(metavar="FILE", help="Segments with line geometry.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="The observations: .parquet, .csv, .jsonl, ...")
+    ],
+    options: ReadOptions,
+    dask: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+) -> None:
+    """Turn GPS fixes into travel times on the segments that the vehicles drove."""
+    from roadmirror.matching.batch import match_files, tally
+    from roadmirror.matching.matcher import Matcher
+    from roadmirror.matching.on_cluster import match_on_cluster
+    from roadmirror.network.reading import read_network
+    from roadmirror.tables.writing import write_table
+
+    report, counts = ReadReport(), Counter[str]()
+    if dask:
+        shares = match_on_cluster(dask, fixes, network, options, report)
+    else:
+        shares = match_files(
+            fixes, Matcher(read_network(network, options, report)), options, report
+        )
+    sizes: list[int] = []
+    write_table(_with_progress(tally(shares, counts), sizes), out)
+    print_report(report)
+    _print_outcomes(counts)
+    console().print(f"Wrote {sum(sizes):,} travel times to {out}.")
+
+
+def _with_progress(shares: Iterator["MatchedShare"], sizes: list[int]) -> Iterator["pl.DataFrame"]:
+    with progress_bars() as bars:
+        bar = bars.add_task("Matching", total=1)
+        for share in shares:
+            bars.advance(bar, share.fraction)
+            sizes.append(share.observations.height)
+            yield share.observations
+
+
+def _print_outcomes(counts: Counter[str]) -> None:
+    matched, total = counts["matched"], counts.total()
+    console().print(f"Matched {matched:,} of {total:,} fixes ({matched / total:.1%}).")
+    for outcome, reason in _REASONS.items():
+        if counts[outcome]:
+            console().print(f"  Left out {counts[outcome]:,} {reason}.")

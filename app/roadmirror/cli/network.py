@@ -1,0 +1,28 @@
+"""``roadmirror network``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from roadmirror.cli.options import console
+
+
+def network(
+    extract: Annotated[
+        Path,
+        typer.Argument(metavar="FILE", help="An extract: .osm.pbf, .osm, .osm.gz or .osm.bz2."),
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="The network: .parquet, .csv, .geojson, ...")
+    ],
+) -> None:
+    """Turn an OpenStreetMap extract into directed, drivable segments."""
+    from roadmirror.network.osm import read_osm
+    from roadmirror.network.reading import write_network
+
+    roads = read_osm(extract)
+    write_network(roads, out)
+    console().print(
+        f"Wrote {len(roads):,} segments, {roads.length_m.sum() / 1000:,.1f} km, to {out}."
+    )

@@ -1,0 +1,121 @@
+"""Matching files of any size: the fixes are shared out by vehicle, and each share matched alone."""
+
+import math
+import os
+import tempfile
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from roadmirror.errors import InputError
+from roadmirror.matching.cleaning import count_outcomes
+from roadmirror.matching.matcher import Matcher, sorted_fixes
+from roadmirror.observations.batch import Observations
+from roadmirror.observations.fixes import read_fixes
+from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import ReadReport
+from roadmirror.tables.sources import list_files
+
+_MIN_SHARES = 16
+_FILE_BYTES_PER_SHARE = 32_000_000
+_FIXES_AT_ONCE = 100_000  # The matcher needs about a kilobyte for each.
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedShare:
+    observations: pl.DataFrame  # segment_id, timestamp, travel_time_s, vehicle_id
+    counts: Counter[str]  # fixes by outcome
+    fraction: float  # of all shares
+
+
+def vehicle_shares(files: Sequence[Path]) -> list[pl.Expr]:
+    """Filters that split the vehicles evenly. They depend on the input alone, as the result must."""
+    size = sum(file.stat().st_size for file in files if file.exists())
+    count = max(_MIN_SHARES, math.ceil(size / _FILE_BYTES_PER_SHARE))
+    edges = [2**64 * share // count - 2**63 for share in range(count + 1)]
+    return [pl.col("vehicle").is_between(low, high - 1) for low, high in pairwise(edges)]
+
+
+def match_share(matcher: Matcher, fraction: float, *frames: pl.DataFrame) -> MatchedShare:
+    """Match frames that together hold all the fixes of their vehicles."""
+    table = pl.concat(frames, how="vertical_relaxed")
+    fixes, counts = sorted_fixes(table), Counter[str]()
+    vehicle = np.ascontiguousarray(fixes["vehicle"])
+    cuts = np.unique(vehicle.searchsorted(vehicle[_FIXES_AT_ONCE::_FIXES_AT_ONCE]))
+    parts = []
+    for some in np.split(fixes, cuts):
+        matching = matcher.match(some)
+        counts.update(count_outcomes(matching.outcome))
+        parts.append(matching.traversals)
+    traversals = Observations.concat(parts)
+    names = table.select("vehicle", "vehicle_id").unique("vehicle").sort("vehicle")
+    observations = {
+        "segment_id": matcher.network.ids[traversals.segment],
+        "timestamp": pl.Series(traversals.time_ms).cast(pl.Datetime("ms", "UTC")),
+        "travel_time_s": traversals.travel_time_s.astype(float).round(3),
+        "vehicle_id": names["vehicle_id"][
+            names["vehicle"].to_numpy().searchsorted(traversals.vehicle)
+        ],
+    }
+    return MatchedShare(pl.DataFrame(observations), counts, fraction)
+
+
+def match_files(
+    paths: Sequence[Path], matcher: Matcher, options: ReadOptions, report: ReadReport
+) -> Iterator[MatchedShare]:
+    """Match on this machine's cores. The fixes wait in a private temporary folder, not in memory."""
+    shares = vehicle_shares([file for path in paths for file in list_files(path, report.warn)])
+    threads = min(pl.thread_pool_size(), os.cpu_count() or 1)
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(threads) as pool:
+        waiting = _put_aside(read_fixes(paths, options, report, matcher.area), Path(folder))
+
+        def run(share: pl.Expr) -> MatchedShare:
+            return match_share(matcher, 1 / len(shares), waiting.filter(share).collect())
+
+        running: deque[Future[MatchedShare]] = deque()
+        for share in shares:
+            running.append(pool.submit(run, share))
+            if len(running) > threads:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)
+
+
+def _put_aside(chunks: Iterator[pl.DataFrame], folder: Path) -> pl.LazyFrame:
+    """Sorted by vehicle, so that reading a share skips the row groups of the others."""
+    files = []
+    for number, chunk in enumerate(chunks):
+        files.append(folder / f"{number}.parquet")
+        try:
+            chunk.sort("vehicle").write_parquet(files[-1], compression="lz4", row_group_size=16_384)
+        except (OSError, pl.exceptions.ComputeError) as error:
+            raise InputError(
+                f"Cannot write temporary files in {folder.parent}: {error}. "
+                "Set TMPDIR to a folder with about 40 bytes free for each fix.",
+                code="cannot_write",
+            ) from error
+    if not files:
+        raise no_fixes()
+    return pl.scan_parquet(files, glob=False)
+
+
+def no_fixes() -> InputError:
+    return InputError("There is no fix in the files given.", code="no_usable_rows")
+
+
+def tally(shares: Iterator[MatchedShare], counts: Counter[str]) -> Iterator[MatchedShare]:
+    """Add the shares' outcomes to ``counts``, and refuse a result for which no fix was on a road."""
+    for share in shares:
+        counts.update(share.counts)
+        yield share
+    if counts["off_road"] and not counts["matched"] + counts["isolated"]:
+        raise InputError(
+            f"None of the {counts.total():,} fixes is near a road of the network. Check that both "
+            "cover the same place, and that lat and lon are WGS 84 degrees.",
+            code="off_network",
+        )

@@ -1,0 +1,73 @@
+"""``roadmirror evaluate``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich import box
+from rich.table import Column, Table
+
+from roadmirror.cli import learning
+from roadmirror.cli.options import console, progress_bars, with_read_options
+from roadmirror.cli.stages import stage_bars
+from roadmirror.errors import InputError
+from roadmirror.tables.options import ReadOptions
+
+if TYPE_CHECKING:
+    from roadmirror.evaluation.evaluate import Evaluation
+
+
+@with_read_options
+def evaluate(
+    network: learning.NetworkFile,
+    options: ReadOptions,
+    history: learning.HistoryFiles = None,
+    more_history: learning.MoreHistory = None,
+    state: learning.LogState = None,
+    out: Annotated[Path, typer.Option(help="The HTML report.")] = Path("evaluation.html"),
+    days: Annotated[
+        int | None, typer.Option(min=1, help="Last days to hold out. Default: a quarter, up to 5.")
+    ] = None,
+    slot_min: learning.SlotMin = None,
+    weekend: learning.Weekend = "sat,sun",
+    seed: Annotated[int, typer.Option(min=0, help="Decides which readings are hidden.")] = 0,
+) -> None:
+    """Measure whether the model is worth running on a network, and with how many vehicles."""
+    from roadmirror.evaluation.evaluate import evaluate
+    from roadmirror.evaluation.report import render
+    from roadmirror.tables.writing import replacing
+
+    paths, days_off = learning.history_paths(history, more_history), learning.weekend_days(weekend)
+    if not paths and not state:
+        raise InputError("There is nothing to evaluate on. Give --history, --state or both.")
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report is a web page. Give --out a name in .html, not {out.name}.")
+    # Opened first, so that a wrong path is refused before the long work and not after it.
+    with replacing(out) as file:
+        roads, options = learning.load_network(network, options)
+        rows = learning.load_history(paths, state, roads, options).observations
+        zone, slot_ms = options.timezone or "UTC", slot_min and slot_min * 60_000
+        with progress_bars() as bars:
+            progress = stage_bars(bars)
+            result = evaluate(roads, rows, zone, slot_ms, progress, days_off, days=days, seed=seed)
+        file.write(render(result).encode())
+    _print(result)
+    console().print(f"Wrote {out}.")
+
+
+def _print(result: "Evaluation") -> None:
+    from roadmirror.evaluation import findings
+
+    columns = (Column(_on_two_lines(name), justify="right") for name in findings.HEADER)
+    table = Table(*columns, box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
+    for row in findings.table_rows(result):
+        table.add_row(*row)
+    verdict, terminal = findings.verdict(result), console()
+    terminal.print(findings.scope(result), table, findings.LEGEND, "", sep="\n", soft_wrap=False)
+    terminal.print(verdict.headline, style="bold", soft_wrap=False)
+    terminal.print(*verdict.remarks, sep="\n", soft_wrap=False)
+
+
+def _on_two_lines(name: str) -> str:
+    """So that the table fits 80 columns."""
+    return "\n".join(name.rsplit(" ", 1))

@@ -10,6 +10,7 @@ from enum import StrEnum
 from itertools import islice
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.ising.encoding import Decoding, Encoding, decode, encode
@@ -79,13 +80,16 @@ def em_steps(samples: PairSamples, encoding: Encoding) -> Iterator[Floats]:
     beliefs = _both_states(encode(samples.ranks, encoding))
     ratios = beliefs / _both_states(samples.priors)[..., samples.edge]  # f^s(x) / f(x)
     densities = ratios[:, None, 0] * ratios[None, :, 1]  # (2, 2, S)
+    # Row (s_i, s_j, edge) holds those densities at that edge's samples, and zero elsewhere.
+    count, edges = len(samples.edge), samples.priors.shape[1]
+    cells = (np.arange(4)[:, None] * edges + samples.edge).ravel(), np.tile(np.arange(count), 4)
+    by_cell = csr_array((densities.ravel(), cells), shape=(4 * edges, count))
     p11 = samples.independent()
     while True:
         yield p11
-        posterior = pair_tables(p11, samples.priors).take(samples.edge, axis=-1) * densities
-        posterior /= posterior.sum(axis=(0, 1))
-        counts = np.array([[samples.total(cell) for cell in row] for row in posterior])
-        p11 = _most_likely(counts, samples)
+        table = pair_tables(p11, samples.priors).ravel()
+        counts = table * (by_cell @ (1 / (by_cell.T @ table)))  # the posteriors, summed
+        p11 = _most_likely(counts.reshape(2, 2, edges), samples)
 
 
 def _both_states(probability: Floats) -> Floats:

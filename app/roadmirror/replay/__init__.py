@@ -1,0 +1,1 @@
+"""Playing a file of observations into a running server, over HTTP."""

@@ -1,0 +1,93 @@
+"""When each row is sent, which depends on the server's clock."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from roadmirror.errors import InputError
+from roadmirror.observations.batch import Observations
+from roadmirror.replay.client import BATCH_ROWS, ServerClient, ServerInfo
+
+_TICK_S = 0.5
+
+
+def play(
+    server: ServerClient, observations: Observations, *, shift: bool, speed: float | None
+) -> Iterator[int]:
+    """Send the rows in time order, yielding how many went at each step.
+
+    At the end the server's predictions include them all.
+    """
+    if not len(observations):
+        raise InputError("The file has no observations.")
+    if speed is not None and not 0 < speed <= 1e9:
+        raise InputError("--speed takes a positive number, such as 60 for a minute a second.")
+    rows = observations[np.argsort(observations.time_ms, kind="stable")]
+    if server.info.manual_clock and shift:
+        raise InputError("The server's clock is manual and will follow the file. Drop --shift.")
+    if not shift:
+        _check_in_reach(server.info, rows)
+    if server.info.manual_clock:
+        yield from _moving_the_clock(server, rows, speed or np.inf)
+    elif shift:
+        yield from _as_if_live(server, rows, speed or 1)
+    elif speed is not None:
+        raise InputError("--speed needs --shift, or a server started with `--clock manual`.")
+    else:
+        for start in range(0, len(rows), BATCH_ROWS):
+            batch = rows[start : start + BATCH_ROWS]
+            server.send(batch)
+            yield len(batch)
+    server.cycle()
+
+
+def _check_in_reach(info: ServerInfo, rows: Observations) -> None:
+    """Never shift unasked: the log would keep old traffic as today's, and calibration learn it."""
+    last_ms = int(rows.time_ms[-1])
+    if info.now_ms is None or last_ms >= info.now_ms - info.late_window_ms:
+        return
+    zone = ZoneInfo(info.timezone)
+    last, now = (datetime.fromtimestamp(ms / 1000, zone) for ms in (last_ms, info.now_ms))
+    remedy = "start the server with `--clock manual` and a new --state folder"
+    if not info.manual_clock:
+        remedy += ", or add --shift to play it as if it were happening now"
+    raise InputError(
+        f"The file ends at {last:%Y-%m-%d %H:%M} and the server's clock shows "
+        f"{now:%Y-%m-%d %H:%M}, so every row is too late. Nothing was sent. "
+        f"To replay it at its own times, {remedy}.",
+        "too_late",
+    )
+
+
+def _moving_the_clock(server: ServerClient, rows: Observations, speed: float) -> Iterator[int]:
+    """A slot's rows, then a cycle at the time of its last row."""
+    started_s = time.monotonic()
+    starts = np.flatnonzero(np.diff(rows.time_ms // server.info.slot_ms)) + 1
+    for start, end in pairwise([0, *starts, len(rows)]):
+        due_s = started_s + (rows.time_ms[start] - rows.time_ms[0]) / 1000 / speed
+        time.sleep(max(0, due_s - time.monotonic()))
+        server.send(rows[start:end])
+        at_ms = int(rows.time_ms[end - 1])
+        if at_ms > (server.info.now_ms or 0):
+            server.cycle(at_ms)
+        yield int(end - start)
+
+
+def _as_if_live(server: ServerClient, rows: Observations, speed: float) -> Iterator[int]:
+    """The first row happens now. Times follow the server's clock, which may differ from ours."""
+    due_ms = ((rows.time_ms - rows.time_ms[0]) / speed).astype(np.int64)
+    started_s, sent = time.monotonic(), 0
+    while sent < len(rows):
+        time.sleep(_TICK_S if sent else 0)
+        elapsed_ms = round((time.monotonic() - started_s) * 1000)
+        end = int(np.searchsorted(due_ms, elapsed_ms, side="right"))
+        if end > sent:
+            origin_ms = (server.describe().now_ms or 0) - elapsed_ms
+            server.send(replace(rows[sent:end], time_ms=origin_ms + due_ms[sent:end]))
+        yield end - sent
+        sent = end

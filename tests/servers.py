@@ -31,6 +31,10 @@ class Server:
         self.process.kill()
         self.process.wait()
 
+    def peak_memory_mb(self):
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split("VmHWM:")[1].split()[0]) / 1024
+
     def answers(self):
         assert self.process.poll() is None, f"The server has stopped:\n{self.log()}"
         try:

@@ -1,9 +1,14 @@
 """Limits below the application, on requests that never reach it and answers never read."""
 
 import asyncio
+import weakref
 from typing import Any
 
-from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import (
+    STATUS_LINE,
+    HttpToolsProtocol,
+    RequestResponseCycle,
+)
 
 from roadmirror.api import problems
 from roadmirror.errors import RoadmirrorError
@@ -19,6 +24,7 @@ class BoundedConnection(HttpToolsProtocol):
         self._timeout_s = client_timeout_s
         self._head_bytes: int | None = 0  # None while a body arrives
         self._timers: dict[str, asyncio.TimerHandle] = {}
+        self._requests: weakref.WeakSet[RequestResponseCycle] = weakref.WeakSet()
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -27,6 +33,9 @@ class BoundedConnection(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         for name in list(self._timers):
             self._stop_timer(name)
+        for request in self._requests:  # of pipelined requests, uvicorn tells only the last
+            request.disconnected = True
+            request.message_event.set()
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
@@ -49,6 +58,7 @@ class BoundedConnection(HttpToolsProtocol):
         self._head_bytes = None
         self._stop_timer("head")
         super().on_headers_complete()
+        self._requests.add(self.cycle)
 
     def on_message_complete(self) -> None:
         self._head_bytes = 0

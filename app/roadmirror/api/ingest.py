@@ -39,7 +39,7 @@ class ReadingQuery(BaseModel):
     date_order: DateOrder | None = Field(None, description="How to read 01/02/2024.")
     repeated_hour: RepeatedHour | None = Field(None, description="Which pass of that autumn hour.")
     decimal: DecimalMark | None = Field(None, description="The mark in 1.234 or 1,234.")
-    encoding: str | None = Field(None, description="Of the text, if it is not UTF-8.")
+    encoding: str | None = Field(None, alias="text_encoding", description="If it is not UTF-8.")
 
 
 async def _read_options(query: Annotated[ReadingQuery, Query()]) -> ReadOptions:

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager, suppress
 
 from fastapi import APIRouter, Request
-from fastapi.sse import EventSourceResponse
+from fastapi.responses import StreamingResponse
 
 from roadmirror.api.dependencies import LatestDep
 from roadmirror.api.schemas import Cycle
@@ -75,11 +75,15 @@ class Broadcast:
                 await asyncio.wait_for(news.wait(), KEEP_ALIVE_S)
 
 
-@router.get("/stream", response_class=EventSourceResponse)
-async def stream_snapshots(request: Request, _: LatestDep) -> EventSourceResponse:
+class EventStream(StreamingResponse):
+    media_type = "text/event-stream"
+
+
+@router.get("/stream", response_class=EventStream)
+async def stream_snapshots(request: Request, _: LatestDep) -> EventStream:
     """An event named `snapshot` now, at each new snapshot, and when `stale` changes.
 
     Its data is what `POST /v1/cycles` answers. A comment every 5 s shows that the line is alive.
     """
     headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
-    return EventSourceResponse(request.app.state.broadcast.events(), headers=headers)
+    return EventStream(request.app.state.broadcast.events(), headers=headers)

@@ -19,8 +19,16 @@ _TABLE_PATHS = frozenset({"/v1/observations", "/v1/probes"})
 MAX_QUESTION_BYTES = MIB
 # All the bodies in memory together may be this many times the largest.
 _BODIES_HELD = 4
-# What curl and browsers call a body whose type the user did not state.
-_UNSTATED_TYPES = ("application/x-www-form-urlencoded", "text/plain")
+# Types that do not tell the format: the defaults of curl and of browsers, and that of a .gz file.
+_UNSTATED_TYPES = frozenset(
+    {
+        "application/x-www-form-urlencoded",
+        "text/plain",
+        "text/plain;charset=utf-8",
+        "application/gzip",
+        "application/x-gzip",
+    }
+)
 _GZIP_MAGIC = b"\x1f\x8b"
 
 
@@ -38,7 +46,7 @@ class UploadGate(Gate):
             return
         headers = MutableHeaders(scope=scope)
         self._check_size(scope, int(headers.get("content-length", 0)))
-        if headers.get("content-type", "").lower().startswith(_UNSTATED_TYPES):
+        if headers.get("content-type", "").lower() in _UNSTATED_TYPES:
             del headers["content-type"]
         with ExitStack() as held:
             try:

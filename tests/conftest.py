@@ -33,7 +33,7 @@ def town_store(tmp_path_factory, town):
     traffic = Traffic(town, seed=1, timezone="Europe/Copenhagen")
     history = History.of(sample_history(traffic, MONDAY_MS, days=5, coverage=0.1, seed=1))
     store = ModelStore(tmp_path_factory.mktemp("town") / "store")
-    store.save(calibrate(town, history, "Europe/Copenhagen"))
+    store.save(calibrate(town, history, "Europe/Copenhagen", effort=0.1))
     return store.path
 
 

@@ -36,10 +36,13 @@ def calibrate(
     slot_ms: int | None = None,
     progress: Progress | None = None,
     weekend: tuple[int, ...] = WEEKEND,
+    *,
+    effort: float = 1.0,
 ) -> Model:
     """With no history, the model rests on speed limits, road classes and adjacency.
 
-    The slot length is inferred from the history unless it is given.
+    The slot length is inferred from the history unless it is given. An ``effort`` below 1 replays
+    that share of the usual history when tuning, for a quick start.
     """
     calendar, progress = Calendar(timezone, weekend=weekend), progress or no_progress
     roads, geography = Roads.of(network), Geography.of(network, with_nearest=history is not None)
@@ -62,6 +65,7 @@ def calibrate(
         candidates.within(sample, len(network)),
         days,
         lags,
+        effort,
         progress if history.in_this_process else no_progress,
     )
     (shared,) = history.run([Job(sample, learning)])

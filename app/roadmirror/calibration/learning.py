@@ -28,7 +28,7 @@ from roadmirror.observations.batch import Observations
 _TUNING_COVERAGES = (0.05, 0.2)
 _TRAINING_COVERAGES = (0.02, 0.05, 0.1, 0.2, 0.2, 0.4)
 _SCORING_COVERAGE = 0.1
-_TUNING_SPINS, _TRAINING_SPINS = 120_000, 400_000  # in one rehearsal
+_TUNING_SPINS, _TRAINING_SPINS = 80_000, 300_000  # in one rehearsal
 _LEAST_READINGS = 2000  # to tune on, and a tenth of it to score on
 _SMOOTHING_READINGS = 200_000
 _SMOOTHING_CHOICES = {
@@ -54,6 +54,7 @@ def learn(
     candidates: Candidates,
     days: Days,
     lags: int,
+    effort: float,
     progress: Progress,
     observations: Observations,
 ) -> Shared:
@@ -69,7 +70,7 @@ def learn(
 
     def rehearse(coverage: float, among: Ints, spins: int, forecasts: bool = False) -> Rehearsal:
         # Sparse history has fewer readings to score in each slot.
-        count = int(spins / stage.size * np.clip(0.4 / stage.density, 1, 3))
+        count = 1 + int(effort * spins / stage.size * np.clip(0.4 / stage.density, 1, 3))
         chosen = rng.choice(among, min(count, len(among)), replace=False)
         ahead = rng.integers(int(60 // days.calendar.slot_min), size=len(chosen)) + 1
         ahead *= forecasts & (rng.random(len(chosen)) < 0.4)
@@ -87,7 +88,7 @@ def learn(
         examples.append(Inputs.of(rehearsal.situation(fading, couplings)))
         rows.append(rehearsal.scored)
         progress("Replaying the history", done / len(_TRAINING_COVERAGES))
-    inputs, scored = Inputs(*map(np.concatenate, zip(*examples, strict=True))), np.concatenate(rows)
+    inputs, scored = Inputs.concat(examples), np.concatenate(rows)
     truth = folded.readings.log_time[scored]
 
     readout = train(inputs, truth, rng, partial(progress, "Training the readout"))

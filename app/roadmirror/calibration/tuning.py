@@ -29,7 +29,7 @@ _RANGES = {
     "degree_power": (0, 1.6),
     "later_forest": (0.3, 1.2),
 }
-_STEPS = 5
+_STEPS = 4
 _NUDGE = 0.02  # of a range: the finite difference, well above the solver's tolerance
 _READINGS_WORTH_OF_PRIOR = 3.0  # the cost of crossing a whole range, in mean errors
 

@@ -1,6 +1,7 @@
 """The ``roadmirror`` command: one module for each subcommand."""
 
 import importlib
+import os
 import sys
 from pathlib import Path
 
@@ -23,6 +24,8 @@ def create_cli() -> typer.Typer:
 
 
 def main() -> None:
+    # Our matrices are small. The threads of BLAS would only spin, on cores that others need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         create_cli()()
     except RoadmirrorError as error:

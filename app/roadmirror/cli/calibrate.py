@@ -3,12 +3,23 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from roadmirror.cli.learning import (
+    HistoryFiles,
+    LogState,
+    MoreHistory,
+    NetworkFile,
+    SlotMin,
+    Weekend,
+    history_paths,
+    load_history,
+    load_network,
+    weekend_days,
+)
 from roadmirror.cli.models import DEFAULT_STORE, Store
 from roadmirror.cli.options import (
     console,
@@ -19,33 +30,25 @@ from roadmirror.cli.options import (
 from roadmirror.cli.stages import stage_bars
 from roadmirror.errors import InputError
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
 
 if TYPE_CHECKING:
     from roadmirror.calibration.history import HistorySource
     from roadmirror.model.model import Model
     from roadmirror.network.segments import Network
 
-_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _paper_option = partial(typer.Option, rich_help_panel="With --method paper")
 
 
 @with_read_options
 def calibrate(
-    network: Annotated[Path, typer.Option(help="The road segments.")],
+    network: NetworkFile,
     options: ReadOptions,
-    history: Annotated[
-        list[Path] | None, typer.Option(help="Files or folders of past observations.")
-    ] = None,
-    more_history: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")] = None,
-    state: Annotated[
-        str | None, typer.Option(metavar="DIR|URL", help="Also learn from this service's log.")
-    ] = None,
+    history: HistoryFiles = None,
+    more_history: MoreHistory = None,
+    state: LogState = None,
     store: Store = DEFAULT_STORE,
-    slot_min: Annotated[
-        int | None, typer.Option(min=1, max=60, help="The time step. Default: 5, or the history's.")
-    ] = None,
-    weekend: Annotated[str, typer.Option(help="The days with weekend traffic.")] = "sat,sun",
+    slot_min: SlotMin = None,
+    weekend: Weekend = "sat,sun",
     dask: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     ] = None,
@@ -65,29 +68,18 @@ def calibrate(
     Without history, the model rests on speed limits, road classes and adjacency.
     """
     from roadmirror.model.store import ModelStore
-    from roadmirror.network.reading import network_timezone, read_network
 
-    if more_history and not history:
-        raise InputError(f"What is {more_history[0]}? Put --history before the history's files.")
-    fit = _method(method, weekend, encoding=encoding, decoding=decoding, pairs=pairs)
-    report = ReadReport()
-    roads = read_network(network, options, report)
-    print_report(report)
-    options = options.or_timezone(network_timezone(network, options))
-    if options.timezone is None:
-        console(stderr=True).print(
-            "Warning: without --timezone, days and rush hours follow UTC, and miss daylight saving.",
-            style="yellow",
-        )
-    with _history([*(history or []), *(more_history or [])], state, dask, roads, options) as source:
-        with progress_bars() as bars:
-            slot_ms = slot_min and slot_min * 60_000
-            model = fit(roads, source, options.timezone or "UTC", slot_ms, stage_bars(bars))
+    paths, days = history_paths(history, more_history), weekend_days(weekend)
+    fit = _method(method, encoding=encoding, decoding=decoding, pairs=pairs)
+    roads, options = load_network(network, options)
+    timezone, slot_ms = options.timezone or "UTC", slot_min and slot_min * 60_000
+    with _history(paths, state, dask, roads, options) as source, progress_bars() as bars:
+        model = fit(roads, source, timezone, slot_ms, stage_bars(bars), days)
     version = ModelStore(store).save(model)
     console().print(*_describe(model), f"Saved {version} in {store}.", sep="\n")
 
 
-def _method(name: str, weekend: str, **choices: str | None) -> Callable[..., "Model"]:
+def _method(name: str, **choices: str | None) -> Callable[..., "Model"]:
     from roadmirror.calibration.calibrate import calibrate
     from roadmirror.ising.encoding import Decoding, Encoding, decoding_for
     from roadmirror.ising.pairs import PairFit
@@ -102,10 +94,7 @@ def _method(name: str, weekend: str, **choices: str | None) -> Callable[..., "Mo
     for flag, value in choices.items():
         if value:
             raise InputError(f"--{flag} belongs to the paper's method. Add --method paper.")
-    days = [day.strip().lower()[:3] for day in weekend.split(",")]
-    if not set(days) <= set(_WEEKDAYS):
-        raise InputError(f"--weekend takes days as in fri,sat, not {weekend!r}.")
-    return partial(calibrate, weekend=tuple(map(_WEEKDAYS.index, days)))
+    return calibrate
 
 
 @contextmanager
@@ -113,10 +102,7 @@ def _history(
     paths: list[Path], state: str | None, dask: str | None, roads: "Network", options: ReadOptions
 ) -> Iterator["HistorySource | None"]:
     from roadmirror.calibration.distributed import ClusterHistory
-    from roadmirror.calibration.history import History
     from roadmirror.cluster import connect
-    from roadmirror.log.history import read_history
-    from roadmirror.observations.reading import read_observations
 
     if dask:
         if state or not paths:
@@ -125,12 +111,7 @@ def _history(
             yield (on_cluster := ClusterHistory(client, paths, roads, options))
         print_report(on_cluster.report)
     elif paths or state:
-        report = ReadReport()
-        with progress_bars() as bars:
-            bars.add_task("Reading the history", total=None)
-            files = read_observations(paths, roads, options, report) if paths else ()
-            history = History.of(chain(files, read_history(state, roads) if state else ()))
-        print_report(report)
+        history = load_history(paths, state, roads, options)
         if not len(history.observations):
             raise InputError(
                 "The history holds no observation of this network. "
@@ -153,6 +134,9 @@ def _describe(model: "Model") -> Iterator[str]:
     yield f"{history['readings']:,} readings from {history['first_day']} to {history['last_day']}."
     if history["segments_without"]:
         yield f"{history['segments_without']:,} segments have no history, and follow their class."
+    if model.method.name == "paper":
+        yield ", ".join(f"{name} {value}" for name, value in model.summary["parameters"].items())
+        return
     if score is None:
         yield "The history is too short to hold days out and measure the error on them."
         return

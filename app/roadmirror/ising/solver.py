@@ -1,6 +1,7 @@
 """Mirror belief propagation on a binary pairwise graph."""
 
 import copy
+import os
 import threading
 from typing import NamedTuple
 
@@ -158,6 +159,10 @@ class MirrorSolver:
     def _sweep(self) -> Convergence:
         shared = self.graph.size >= _PARALLEL_FROM_SPINS and _THREAD_POOL.acquire(blocking=False)
         try:
+            if shared:
+                # Read when OpenMP loads. Left alone, its threads spin for milliseconds between
+                # rounds, and on a busy machine take the core of the thread that they wait for.
+                os.environ.setdefault("GOMP_SPINCOUNT", "3000")
             sweeps, residual = (kernels.sweep_parallel if shared else kernels.sweep_serial)(
                 self._layout,
                 self._state,

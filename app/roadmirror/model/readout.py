@@ -7,6 +7,7 @@ weights, and the interval, from the *context*. Every signal fades to zero with s
 learned weight can keep a silent road from its typical time.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -107,8 +108,13 @@ class Inputs(NamedTuple):
         )
         return cls(decoded, signals.T, context.T, reach.T, limits.T)
 
+    @classmethod
+    def concat(cls, parts: Sequence["Inputs"]) -> "Inputs":
+        """Row by row in memory, as drawing rows needs."""
+        return cls(*(np.ascontiguousarray(np.concatenate(c)) for c in zip(*parts, strict=True)))
+
     def take(self, rows: np.ndarray) -> "Inputs":
-        return Inputs(*(column[rows] for column in self))
+        return Inputs(*(column.take(rows, axis=0) for column in self))
 
 
 @dataclass(frozen=True, eq=False)

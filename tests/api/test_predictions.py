@@ -45,7 +45,8 @@ def test_every_format_holds_the_same_table(client, town, monkeypatch):
     table = pl.from_dicts(document["predictions"], infer_schema_length=None)
     assert table.columns == list(Prediction.model_fields)
     assert table["segment_id"].equals(town.ids)
-    assert client.get("/v1/predictions/s3").json() == document["predictions"][2]
+    for row in document["predictions"]:
+        assert client.get(f"/v1/predictions/{row['segment_id']}").json() == row
 
     features = get("geojson").json()["features"]
     assert [feature["properties"] for feature in features] == document["predictions"]

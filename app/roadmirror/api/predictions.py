@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 from typing import Annotated
 
-import numpy as np
 from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
 
 from roadmirror.api import problems, selection
 from roadmirror.api.dependencies import BodiesDep, LatestDep, ServiceDep
 from roadmirror.api.formats import MEDIA_TYPES, SLICE_ROWS, Format, prediction_bytes
 from roadmirror.api.schemas import Prediction, PredictionList, instant
 from roadmirror.engine.snapshot import MAX_HORIZON_MIN
-from roadmirror.tables.writing import json_bytes
 
 router = APIRouter(prefix="/v1", tags=["Predictions"], responses=problems.documented(404, 422))
 
@@ -71,16 +70,21 @@ async def list_predictions(
 
 
 @router.get("/predictions/{segment_id:path}", response_model=Prediction)
-def get_prediction(
+async def get_prediction(
     service: ServiceDep,
     latest: LatestDep,
     segment_id: Annotated[str, Path(examples=["s1"])],
     horizon_min: Horizon = 0,
 ) -> Response:
     """One row of the predictions table."""
-    row = selection.row_of(latest.snapshot.model.network, segment_id)
-    table = latest.snapshot.at(horizon_min).table(np.array([row]))
-    response = Response(json_bytes(table)[1:-1], media_type=MEDIA_TYPES[Format.JSON])
+    snapshot = latest.snapshot
+    row = selection.row_of(snapshot.model.network, segment_id)
+    # The present was decoded before it was published. A forecast may still need its solve.
+    predictions = (
+        await run_in_threadpool(snapshot.at, horizon_min) if horizon_min else snapshot.at(0)
+    )
+    text = Prediction.of(predictions, row).model_dump_json()
+    response = Response(text, media_type=MEDIA_TYPES[Format.JSON])
     return _marked(response, service.status().stale)
 
 

@@ -1,4 +1,7 @@
 import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does, before NumPy loads
+
 from pathlib import Path
 
 import pytest
@@ -11,6 +14,16 @@ from roadmirror.simulation.fleet import sample_history
 from roadmirror.simulation.traffic import Traffic
 
 MONDAY_MS = 1_709_510_400_000  # 2024-03-04, 00:00 UTC
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skipped test as a failure")
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if session.config.getoption("--no-skips") and reporter and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 @pytest.fixture(scope="session")

@@ -22,7 +22,7 @@ from roadmirror.calibration.quantiles import Profiler, Smoothing, class_delays
 from roadmirror.calibration.roads import PART_SEGMENTS, Geography, Roads
 from roadmirror.calibration.segments import fit_segments
 from roadmirror.calibration.survey import Survey, survey
-from roadmirror.model.calendar import WEEKEND, Calendar
+from roadmirror.model.calendar import DAY_PHASES, PHASE_MIN, WEEKEND, Calendar
 from roadmirror.model.model import Model
 from roadmirror.network.segments import Network
 
@@ -53,12 +53,16 @@ def calibrate(
     calendar = replace(calendar, slot_ms=slot_ms or found.slot_ms())
     slots = found.slots_of(calendar)
     days = Days(calendar, np.unique(calendar.days(slots)))
-    # The sparser the history, the further apart in time two readings may be and still be paired.
-    cells_a_reading = np.count_nonzero(found.readings) * len(slots) / max(found.readings.sum(), 1)
-    lags = int(np.clip(round(cells_a_reading), 2, 5))
+    # The sparser the history, the further apart in time two readings may be and still be pooled.
+    a_segment = max(found.readings.sum() / max(np.count_nonzero(found.readings), 1), 1)
+    lags = int(np.clip(round(len(slots) / a_segment), 2, 5))
+    minutes_seen = len(np.unique(calendar.phases(slots) % DAY_PHASES)) * max(
+        calendar.slot_min, PHASE_MIN
+    )
+    smoothing = Smoothing.for_density(a_segment / max(minutes_seen, 1))
 
     sample = _sample(geography, found.readings)
-    profiler = Profiler(roads, class_delays(found.delays), Smoothing())
+    profiler = Profiler(roads, class_delays(found.delays), smoothing)
     learning = partial(
         learn,
         replace(profiler, roads=roads.take(sample)),
@@ -70,11 +74,10 @@ def calibrate(
     )
     (shared,) = history.run([Job(sample, learning)])
 
-    profiler = replace(profiler, smoothing=shared.smoothing)
     fitted = fit_segments(history, parts, profiler, candidates.pairs, days, lags, progress)
     correlations = pair_correlations(fitted.pair_moments, candidates.adjacent)
     graph = shared.coupling.graph(spanning_forests(len(network), candidates.pairs, correlations))
-    parameters = (shared.smoothing, shared.method.fading, shared.coupling)
+    parameters = (profiler.smoothing, shared.method.fading, shared.coupling)
     return Model(
         network,
         calendar,

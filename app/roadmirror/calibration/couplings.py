@@ -44,10 +44,10 @@ def spanning_forests(size: int, pairs: Ints, correlation: Floats) -> Skeleton:
 class Coupling:
     """J = α · correlation^power · later_forest^forest / √(d_i d_j)^degree_power."""
 
-    alpha: float = 1.8
-    power: float = 0.7
+    alpha: float = 2.0
+    power: float = 0.6
     degree_power: float = 1.0
-    later_forest: float = 0.9
+    later_forest: float = 0.85
 
     def couplings(self, skeleton: Skeleton) -> Floats:
         """J for each edge, weakened wherever the graph would come near to ordering by itself."""

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from roadmirror.arrays import Floats, Ints
+from roadmirror.arrays import Ints
 from roadmirror.calibration import correlation
 from roadmirror.calibration.couplings import Coupling, spanning_forests
 from roadmirror.calibration.folds import HELD_OUT, Days, Folded, normal_scores
 from roadmirror.calibration.history import Progress
-from roadmirror.calibration.quantiles import Profiler, Smoothing
+from roadmirror.calibration.quantiles import Profiler
 from roadmirror.calibration.rehearsal import Rehearsal, Stage, fold_couplings
 from roadmirror.calibration.roads import Candidates
 from roadmirror.calibration.scoring import error_correlation, score
@@ -21,7 +21,6 @@ from roadmirror.calibration.tuning import tune
 from roadmirror.model.memory import Encoded
 from roadmirror.model.methods import FadingMirror
 from roadmirror.model.model import UNMEASURED_ERROR_CORRELATION
-from roadmirror.model.profiles import MEDIAN
 from roadmirror.model.readout import Inputs
 from roadmirror.observations.batch import Observations
 
@@ -30,19 +29,12 @@ _TRAINING_COVERAGES = (0.02, 0.05, 0.1, 0.2, 0.2, 0.4)
 _SCORING_COVERAGE = 0.1
 _TUNING_SPINS, _TRAINING_SPINS = 80_000, 300_000  # in one rehearsal
 _LEAST_READINGS = 2000  # to tune on, and a tenth of it to score on
-_SMOOTHING_READINGS = 200_000
-_SMOOTHING_CHOICES = {
-    "width_min": (15.0, 25.0, 35.0, 50.0, 75.0),
-    "other_day": (0.005, 0.03, 0.2),
-    "whole_day": (0.0003, 0.001, 0.005),
-}
 
 
 @dataclass(frozen=True, eq=False)
 class Shared:
     """The defaults stand when the history is too short to learn from."""
 
-    smoothing: Smoothing = field(default_factory=Smoothing)
     coupling: Coupling = field(default_factory=Coupling)
     method: FadingMirror = field(default_factory=FadingMirror)
     error_correlation: tuple[float, float] = UNMEASURED_ERROR_CORRELATION
@@ -62,10 +54,9 @@ def learn(
     held_out = int((folded.fold == HELD_OUT).sum())
     if len(folded.fold) - held_out < _LEAST_READINGS:
         return Shared()
-    progress("Choosing the profiles' smoothing", 0)
-    profiler = replace(profiler, smoothing=_best_smoothing(profiler, observations, days))
+    progress("Ranking each day against the others", 0)
     stage = _set_stage(folded, profiler, candidates, lags)
-    progress("Choosing the profiles' smoothing", 1)
+    progress("Ranking each day against the others", 1)
     slots, folds = stage.slots()
 
     def rehearse(coverage: float, among: Ints, spins: int, forecasts: bool = False) -> Rehearsal:
@@ -92,7 +83,7 @@ def learn(
     truth = folded.readings.log_time[scored]
 
     readout = train(inputs, truth, rng, partial(progress, "Training the readout"))
-    shared = Shared(profiler.smoothing, coupling, FadingMirror(fading, readout))
+    shared = Shared(coupling, FadingMirror(fading, readout))
     if held_out < _LEAST_READINGS / 10:
         return shared
     # The score comes from a second readout, which has not seen the held-out days.
@@ -105,29 +96,6 @@ def learn(
         held_out=score(stage, trial, quantiles),
         error_correlation=error_correlation(stage, trial, quantiles, candidates),
     )
-
-
-def _best_smoothing(profiler: Profiler, observations: Observations, days: Days) -> Smoothing:
-    """Try each choice in turn on some of the segments, by the held-out error of the median."""
-    every = -(-len(observations) // _SMOOTHING_READINGS)
-    kept = np.flatnonzero(np.bincount(observations.segment))[::every]
-    some = observations[np.isin(observations.segment, kept)]
-    folded = Folded.of(
-        replace(some, segment=np.searchsorted(kept, some.segment).astype(np.int32)), days
-    )
-    roads = profiler.roads.take(kept)
-    errors: dict[Smoothing, float] = {}
-
-    def error(smoothing: Smoothing) -> float:
-        if smoothing not in errors:
-            median: Floats = folded.knots(Profiler(roads, profiler.delays, smoothing))[:, MEDIAN]
-            errors[smoothing] = float(np.abs(median - folded.readings.log_time).mean())
-        return errors[smoothing]
-
-    best = Smoothing()
-    for name, choices in _SMOOTHING_CHOICES.items():
-        best = min(best, *(replace(best, **{name: value}) for value in choices), key=error)
-    return best
 
 
 def _set_stage(folded: Folded, profiler: Profiler, candidates: Candidates, lags: int) -> Stage:

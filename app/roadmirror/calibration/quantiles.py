@@ -34,6 +34,11 @@ class Smoothing:
     other_day: float = 0.03  # the factor for the other type of day
     whole_day: float = 0.001  # added at any hour, so that a thin hour borrows from the rest
 
+    @classmethod
+    def for_density(cls, readings_a_minute: float) -> "Smoothing":
+        """25 minutes when a segment's days, laid over each other, have a reading a minute."""
+        return cls(float(np.clip(25 * readings_a_minute ** (-1 / 3), 20, 50)))
+
     def weights(self) -> Floats:
         """``(CELLS, PHASES)``."""
         cell_type, middle = np.divmod((np.arange(CELLS) + 0.5) * PHASES_PER_CELL, DAY_PHASES)

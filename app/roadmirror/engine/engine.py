@@ -6,7 +6,6 @@ from roadmirror.engine.packing import pack, unpack
 from roadmirror.engine.snapshot import Snapshot, evidence_at
 from roadmirror.engine.window import Window
 from roadmirror.errors import InputError
-from roadmirror.ising.solver import MirrorSolver
 from roadmirror.model.memory import MEMORY_MS, blank_memory
 from roadmirror.model.model import Model
 from roadmirror.observations.batch import Observations
@@ -27,7 +26,7 @@ class Engine:
         self.open_from_ms: int | None = None  # observations before this are too late to count
         self._late_window_ms = late_window_ms
         self._window = Window(model, blank_memory(len(model.network)))
-        self._solver = MirrorSolver(model.graph)
+        self._solver = model.new_solver()
         self._waiting: list[Observations] = []
         self._last_cycle_ms: int | None = None
 

@@ -8,7 +8,7 @@ from roadmirror.arrays import Floats, Ints
 from roadmirror.engine.packing import pack, unpack
 from roadmirror.engine.predictions import Predictions, predict
 from roadmirror.errors import InputError
-from roadmirror.ising.solver import Convergence, MirrorSolver
+from roadmirror.ising.solver import Convergence
 from roadmirror.model.calendar import MINUTE_MS
 from roadmirror.model.memory import Evidence, ages
 from roadmirror.model.model import Model
@@ -72,7 +72,7 @@ class Snapshot:
         incoming, convergence = self._incoming, self._convergence
         if slot > self._slot:
             # From cold, so that every replica gives the same forecast without the messages.
-            solver = MirrorSolver(self.model.graph)
+            solver = self.model.new_solver()
             convergence = solver.solve(*evidence)
             incoming = solver.incoming
         return predict(

@@ -75,16 +75,16 @@ class Fading:
     autocorrelation of the segment's own readings.
     """
 
-    fade_min: float = 25.0  # W falls by e in this time
-    fade_slope: float = 1.0
-    gain: float = 0.9  # what a reading adds to W
+    fade_min: float = 18.0  # W falls by e in this time
+    fade_slope: float = 1.5
+    gain: float = 1.4  # what a reading adds to W
     gain_slope: float = 2.5
-    forget: float = 0.5  # the share of W that a new reading leaves
+    forget: float = 0.3  # the share of W that a new reading leaves
     vehicles_power: float = 0.5  # the gain grows as this power of the vehicles seen
-    drift_min: float = 150.0
+    drift_min: float = 180.0
     drift_gain: float = 0.06
     drift_slope: float = 1.0
-    drift_forget: float = 0.9
+    drift_forget: float = 0.85
 
     def rates(self, persistence: Floats, slot_min: float) -> "Rates":
         """The parameters of each segment."""

@@ -18,6 +18,7 @@ class FadingMirror:
     """Readings are mirrors that weaken with age, and a learned readout corrects F⁻¹."""
 
     name: ClassVar[str] = "fading"
+    damping: ClassVar[float] = 0.0
     fading: Fading = field(default_factory=Fading)
     readout: Readout = field(default_factory=Readout.plain)
 
@@ -34,6 +35,7 @@ class PaperMirror:
     """The paper as printed: a reading is imposed in its own slot, and forgotten after it."""
 
     name: ClassVar[str] = "paper"
+    damping: ClassVar[float] = 0.5  # full mirrors around one spin make it oscillate
     fading: ClassVar[Fading] = Fading(forget=0.0)
     encoding: paper.Encoding
     decoding: paper.Decoding

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from roadmirror.arrays import Floats
 from roadmirror.ising.graph import IsingGraph
+from roadmirror.ising.solver import MirrorSolver
 from roadmirror.model.calendar import DAY_PHASES, PHASE_MIN, Calendar
 from roadmirror.model.memory import Rates
 from roadmirror.model.methods import Method
@@ -50,6 +51,9 @@ class Model:
     @cached_property
     def neighbours(self) -> "csr_array[np.float32]":
         return coupling_matrix(self.graph)
+
+    def new_solver(self) -> MirrorSolver:
+        return MirrorSolver(self.graph, self.method.damping)
 
     def typical_day(self, segment: int, time_ms: int) -> pl.DataFrame:
         """A segment's usual travel times, by local minute, on the type of day of ``time_ms``."""

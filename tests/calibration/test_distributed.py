@@ -1,0 +1,43 @@
+"""Calibration on a real Dask scheduler with two worker processes."""
+
+import numpy as np
+import polars as pl
+
+from roadmirror.calibration import calibrate as calibrate_module
+from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.distributed import ClusterHistory
+from roadmirror.calibration.history import History
+from roadmirror.cluster import connect
+from roadmirror.observations.batch import Observations
+from roadmirror.simulation.fleet import sample_history
+from roadmirror.simulation.traffic import Traffic
+from roadmirror.tables.options import ReadOptions
+from tests.clusters import start_cluster
+from tests.conftest import MONDAY_MS
+
+
+def test_a_cluster_gives_the_local_model_also_when_a_worker_dies(town, tmp_path, monkeypatch):
+    monkeypatch.setattr(calibrate_module, "PART_SEGMENTS", 15)
+    rows = Observations.concat(list(sample_history(Traffic(town, 1, "UTC"), MONDAY_MS, 2, 0.1)))
+    path = tmp_path / "history.parquet"
+    pl.DataFrame(
+        {
+            "segment_id": town.ids[rows.segment],
+            "timestamp": rows.time_ms,
+            "travel_time_s": rows.travel_time_s,
+        }
+    ).write_parquet(path)
+    local = calibrate(town, History.of([rows]), "UTC", effort=0.02)
+
+    with start_cluster(tmp_path) as cluster, connect(cluster.address) as client:
+        history = ClusterHistory(client, [path], town, ReadOptions())
+        on_two = calibrate(town, history, "UTC", effort=0.02)
+        with cluster.kill_worker_midway():
+            on_one = calibrate(town, history, "UTC", effort=0.02)
+
+    assert history.report.rows_kept == len(rows)
+    for model in (on_two, on_one):
+        np.testing.assert_array_equal(model.profiles.table, local.profiles.table)
+        np.testing.assert_array_equal(model.graph.edges, local.graph.edges)
+        np.testing.assert_array_equal(model.graph.couplings, local.graph.couplings)
+        assert model.summary["held_out"] == local.summary["held_out"] is not None

@@ -1,0 +1,50 @@
+PYTHON ?= python3
+# OSRM's bindings need Python 3.12: pyenv's if there is one, or else the one on the PATH.
+PYENV_ROOT ?= $(HOME)/.pyenv
+PYTHON_3_12 ?= $(or $(lastword $(wildcard $(PYENV_ROOT)/versions/3.12.*/bin/python)),python3.12)
+BIN := .venv/bin
+
+.PHONY: demo test lint peers bench
+
+demo: .venv/.installed  ## Serve a simulated city, as in: make demo ARGS="--port 8001"
+	$(BIN)/roadmirror demo $(ARGS)
+
+test: .venv/.installed-dev  ## A test that lacks its data or its program skips, and says why
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+peers: .peers/.installed  ## OSRM, SUMO and fastmm, for the tests and benchmarks that use them
+
+bench: .venv/.installed-dev .pgmax/.installed  ## The speed of the solver, a cycle and the server
+	$(BIN)/python -m benchmarks.solver
+	$(BIN)/python -m benchmarks.cycle
+	$(BIN)/python -m benchmarks.ingest
+	$(BIN)/python -m benchmarks.calibration
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "roadmirror needs Python 3.11 or later. Name one: make PYTHON=python3.12"; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@ .venv/.installed
+
+.peers/.installed: benchmarks/requirements-peers.txt
+	$(PYTHON_3_12) -m venv .peers
+	.peers/bin/python -m pip install --quiet --requirement $<
+	touch $@
+
+.pgmax/.installed: benchmarks/requirements-pgmax.txt
+	$(PYTHON_3_12) -m venv .pgmax
+	.pgmax/bin/python -m pip install --quiet --requirement $<
+	touch $@

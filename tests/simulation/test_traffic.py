@@ -81,8 +81,8 @@ def test_vehicles_drive_unbroken_paths(city):
 
 def test_fixes_are_regular_and_scattered_round_the_roads(city):
     fleet = Fleet(Traffic(city), 5, MONDAY_MS)
-    assert fleet.fixes([], 10_000).is_empty()
-    fixes = fleet.fixes(fleet.drive(MONDAY_MS + HOUR_MS), 10_000)
+    assert fleet.fixes(MONDAY_MS, 10_000).is_empty()
+    fixes = pl.concat(fleet.fixes(MONDAY_MS + 35_000 * step, 10_000) for step in range(1, 60))
     gaps = fixes.select(pl.col("timestamp").diff().over("vehicle_id").dt.total_seconds())
     assert gaps.drop_nulls().unique().rows() == [(10,)]
 

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 import shapely
 
-from roadmirror.arrays import Bools, Ints
+from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.errors import NotFoundError
 from roadmirror.model.model import Model
@@ -22,22 +22,16 @@ from roadmirror.routing.snapping import has_lines
 _UNITS_PER_DEGREE = 1e6
 _SLICE_ROWS = 50_000
 _MAX_ADJOINING = 6
-_MAX_MERCATOR_LAT = 85.0
+_MERCATOR_LIMITS = np.array([180.0, 85.0])
 
 
 def city(model: Model) -> dict[str, Any]:
     network = model.network
-    boxes = network.bounds[np.isfinite(network.bounds[:, 0])]
-    bounds = None
-    if len(boxes):
-        corners = np.array([boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)])
-        corners[:, 1] = corners[:, 1].clip(-_MAX_MERCATOR_LAT, _MAX_MERCATOR_LAT)
-        bounds = corners.tolist()
     return {
         "model": model.version,
         "timezone": model.timezone,
         "segments": len(network),
-        "bounds": bounds,
+        "bounds": _first_view(network.bounds),
         "median_length_m": float(np.median(network.length_m)),
         "routable": has_lines(network),
         "osm": network.segments["osm_nodes"].null_count() < len(network),
@@ -105,6 +99,17 @@ def details(snapshot: Snapshot, horizon_min: int, row: int) -> dict[str, Any]:
         "typical_day": model.typical_day(row, time_ms).to_dict(as_series=False),
         "adjoining": adjoining,
     }
+
+
+def _first_view(bounds: Floats) -> list[list[float]] | None:
+    """The whole network, less any stragglers that would shrink the city to a dot."""
+    corners = bounds[np.isfinite(bounds[:, 0])].reshape(-1, 2)
+    if not len(corners):
+        return None
+    least, low, high, most = np.quantile(corners, [0, 0.02, 0.98, 1], axis=0)
+    margin = 0.15 * (high - low)
+    view = np.array([np.maximum(least, low - margin), np.minimum(most, high + margin)])
+    return [[lon, lat] for lon, lat in view.clip(-_MERCATOR_LIMITS, _MERCATOR_LIMITS).tolist()]
 
 
 def _recent_s(model: Model) -> float:

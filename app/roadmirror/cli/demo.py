@@ -5,7 +5,9 @@ from typing import Annotated
 
 import typer
 
+from roadmirror.cli.options import progress_bars
 from roadmirror.cli.serve import AllowKeyless, Host, Port
+from roadmirror.cli.stages import stage_bars
 
 
 def demo(
@@ -22,7 +24,10 @@ def demo(
 ) -> None:
     """Watch the service work on a simulated city. Needs no data, and keeps none."""
     from roadmirror.api.settings import load_settings
-    from roadmirror.demo.show import run_demo
+    from roadmirror.demo.show import Demo
 
     settings = load_settings(host=host, port=port, allow_keyless=allow_keyless or None)
-    run_demo(settings, osm, typer.echo)
+    show = Demo(osm, typer.echo)
+    with progress_bars() as bars:
+        model = show.calibrate(stage_bars(bars))
+    show.serve(model, settings)

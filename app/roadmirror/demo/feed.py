@@ -11,7 +11,8 @@ from roadmirror.simulation.traffic import STEP_MS, Traffic
 from roadmirror.simulation.vehicles import Fleet
 from roadmirror.tables.writing import csv_bytes
 
-_COVERAGE = 0.1  # of the segments in five minutes, roughly
+_TIMES_COVERAGE = 0.1  # of the segments in five minutes, roughly
+_FIXES_COVERAGE = 0.25  # higher, since matching drops the ends of each trip
 _VEHICLES = (3, 500)
 _HEAD_START_MS = 30 * 60_000  # so that the first snapshot already has something to go on
 _FIX_PERIOD_MS = 10_000
@@ -21,22 +22,23 @@ _PAUSE_S = 1.0
 class Feed:
     def __init__(self, service: Service, traffic: Traffic, *, as_fixes: bool) -> None:
         self._service = service
-        self._traffic = traffic
         self._as_fixes = as_fixes
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="fleet", daemon=True)
-        whole_city_s = traffic.travel_times(service.clock.now_ms()).sum()
-        self.vehicles = int(np.clip(_COVERAGE * whole_city_s / (STEP_MS / 1000), *_VEHICLES))
+
+        now_ms = service.clock.now_ms()
+        steps_to_drive_all = traffic.travel_times(now_ms).sum() / (STEP_MS / 1000)
+        coverage = _FIXES_COVERAGE if as_fixes else _TIMES_COVERAGE
+        self.vehicles = int(np.clip(coverage * steps_to_drive_all, *_VEHICLES))
+        self._fleet = Fleet(traffic, self.vehicles, now_ms - _HEAD_START_MS)
 
     def start(self) -> None:
         """Send the fleet's head start, publish it, and go on in a thread."""
-        start_ms = self._service.clock.now_ms() - _HEAD_START_MS
-        self._fleet = Fleet(self._traffic, self.vehicles, start_ms)
         self._report()
         self._service.cycle()
         self._thread.start()
 
-    def stop(self) -> None:
+    def close(self) -> None:
         self._stopping.set()
         if self._thread.is_alive():
             self._thread.join()
@@ -48,10 +50,10 @@ class Feed:
                 self._report()
 
     def _report(self) -> None:
-        passages = self._fleet.drive(self._service.clock.now_ms())
+        now_ms = self._service.clock.now_ms()
         if self._as_fixes:
-            table, add = self._fleet.fixes(passages, _FIX_PERIOD_MS), self._service.add_fixes
+            table, add = self._fleet.fixes(now_ms, _FIX_PERIOD_MS), self._service.add_fixes
         else:
-            table, add = self._fleet.observations(passages), self._service.add_observations
+            table, add = self._fleet.observations(now_ms), self._service.add_observations
         if table.height:
             add(csv_bytes(table), "text/csv", max_rows=table.height)

@@ -37,6 +37,7 @@ class Fleet:
         chance = self._appeal * traffic.network.length_m
         self._start_chances = np.cumsum(chance) / chance.sum()
         self._trips = 0
+        self._time_ms = start_ms
         times_s = traffic.travel_times(start_ms)
         self._driving = [self._new_trip(start_ms, times_s) for _ in range(vehicles)]
 
@@ -49,6 +50,7 @@ class Fleet:
                 completed.append(passage)
                 passage = self._after(passage, times_s)
             self._driving[place] = passage
+        self._time_ms = until_ms
         return completed
 
     def _after(self, last: Passage, times_s: Floats) -> Passage:
@@ -70,9 +72,9 @@ class Fleet:
         taken_ms = max(1, round(1000 * times_s[segment] * driver_factors(self._rng, 1)[0]))
         return Passage(vehicle, int(segment), time_ms, time_ms + taken_ms)
 
-    def observations(self, passages: list[Passage]) -> pl.DataFrame:
-        """The observations table that those passages make."""
-        table = _table(passages)
+    def observations(self, until_ms: int) -> pl.DataFrame:
+        """Drive on to that time, and return the observations table of the segments completed."""
+        table = _table(self.drive(until_ms))
         return table.select(
             "vehicle_id",
             segment_id=self._traffic.network.ids.gather(table["segment"]),
@@ -80,12 +82,13 @@ class Fleet:
             travel_time_s=(pl.col("leave_ms") - pl.col("enter_ms")) / 1000,
         )
 
-    def fixes(self, passages: list[Passage], period_ms: int) -> pl.DataFrame:
-        """The fixes table that those passages make, with noise. The network must have lines."""
-        first_ms = -(-pl.col("enter_ms") // period_ms) * period_ms
+    def fixes(self, until_ms: int, period_ms: int) -> pl.DataFrame:
+        """Drive on to that time, and return the noisy fixes of the way. The network needs lines."""
+        first_ms = -(-pl.max_horizontal("enter_ms", self._time_ms) // period_ms) * period_ms
+        end_ms = pl.min_horizontal("leave_ms", until_ms)
         table = (
-            _table(passages)
-            .with_columns(time_ms=pl.int_ranges(first_ms, "leave_ms", period_ms))
+            _table([*self.drive(until_ms), *self._driving])
+            .with_columns(time_ms=pl.int_ranges(first_ms, end_ms, period_ms))
             .filter(pl.col("time_ms").list.len() > 0)
             .explode("time_ms")
         )

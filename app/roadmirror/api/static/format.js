@@ -10,13 +10,16 @@ export function duration(seconds) {
   if (seconds < 9.95) return `${seconds.toFixed(1)} s`;
   const whole = Math.round(seconds);
   if (whole < 100) return `${whole} s`;
-  if (whole < 600) return `${Math.floor(whole / 60)} min ${whole % 60} s`;
+  if (whole < 1200) return `${Math.floor(whole / 60)} min ${whole % 60} s`;
   const minutes = Math.round(whole / 60);
   return minutes < 100 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
 }
 
-export const interval = (times) =>
-  `${duration(times.travel_time_low_s)} – ${duration(times.travel_time_high_s)}`;
+export function interval({ travel_time_low_s: low, travel_time_high_s: high }) {
+  const [unit, unit_s] = high < 200 ? ["s", 1] : ["min", 60];
+  const number = (seconds) => (seconds / unit_s).toFixed(high / unit_s < 20 ? 1 : 0);
+  return `${number(low)} to ${number(high)} ${unit}`;
+}
 
 /** How much longer than typical a trip takes, such as "+40%". */
 export function delay(times) {

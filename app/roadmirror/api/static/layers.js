@@ -57,10 +57,10 @@ export function roadLayers(against, zoomShift) {
 
   return [
     ...both("unlit", "roads", UNLIT, 1, 0),
-    ...both("selected", "selected", "#d9a8ff", 0.85, 5),
+    ...both("selected", "selected", "#d9a8ff", 0.85, 5.5),
     ...both("all", "roads", colour(against), 0, 0),
-    ...both("outline", "roads", "#ffffff", IF_REPORTED, 1.4),
-    ...both("reported", "roads", colour(against), IF_REPORTED, 0.3),
+    ...both("outline", "roads", "#ffffff", IF_REPORTED, 2.1),
+    ...both("reported", "roads", colour(against), IF_REPORTED, 0.8),
     route("route-casing", "#0b1018", 11),
     route("route", "#d9a8ff", 5),
   ];

@@ -25,12 +25,14 @@ export class RouteCard {
     for (const pin of this.#pins.splice(0)) pin.remove();
     $("#route").hidden = !open;
     this.#prompt();
+    if (open) $("#route").scrollIntoView({ block: "nearest" });
   }
 
   addPoint(lngLat) {
     const label = element("div", { className: "pin" }, "AB"[this.#pins.length]);
     const pin = new maplibregl.Marker({ element: label, draggable: true }).setLngLat(lngLat);
-    this.#pins.push(pin.addTo(this.#roads.map).on("dragend", this.#onMoved));
+    pin.addTo(this.#roads.map).on("dragend", this.#onMoved);
+    this.#pins.push(pin);
     this.#prompt();
     this.#onMoved();
   }

@@ -1,0 +1,47 @@
+import pytest
+
+
+def test_a_path_takes_the_sum_of_its_segments_and_feels_a_jam(client):
+    path = {"segment_ids": ["s1", "s3"]}
+    route = client.post("/v1/routes", json=path).json()
+    parts = client.get("/v1/predictions?ids=s1,s3").json()["predictions"]
+    total = {name: sum(p[name] for p in parts) for name in parts[0] if "travel_time" in name}
+    assert route["travel_time_s"] == pytest.approx(total["travel_time_s"], abs=0.01)
+    assert total["travel_time_low_s"] < route["travel_time_low_s"] < route["travel_time_s"]
+    assert total["travel_time_high_s"] > route["travel_time_high_s"] > route["travel_time_s"]
+
+    client.post("/v1/observations", json={"segment_id": "s1", "travel_time_s": 400})
+    client.post("/v1/cycles")
+    assert client.post("/v1/routes", json=path).json()["travel_time_s"] > 400
+
+
+def test_the_fastest_route_is_a_path_that_can_be_asked_for_again(client, town):
+    lines = town.geometries()
+    ends = {"from": list(lines[0].coords[0]), "to": list(lines[-1].coords[0])}
+    route = client.post("/v1/routes", json=ends | {"depart_in_min": 20}).json()
+    assert route["departure"] == "2026-03-02T08:02:00Z"
+    line = route["geometry"]["coordinates"]
+    assert [line[0], line[-1]] == [ends["from"], ends["to"]]
+
+    again = {"segment_ids": route["segment_ids"], "depart_in_min": 20}
+    assert client.post("/v1/routes", json=again).json() == route
+
+
+@pytest.mark.parametrize(
+    ("body", "code"),
+    [
+        ({}, "bad_input"),
+        ({"segment_ids": []}, "bad_input"),
+        ({"from": [3, 55]}, "bad_input"),
+        ({"from": [3, 95], "to": [3, 55]}, "bad_input"),
+        ({"segment_ids": ["s1"], "from": [3, 55], "to": [3, 55]}, "bad_input"),
+        ({"segment_ids": ["s1"], "depart_in_min": 61}, "bad_input"),
+        ({"segment_ids": ["s1"], "depart_in": 5}, "bad_input"),
+        ({"segment_ids": [1]}, "unknown_segment"),
+        ({"segment_ids": ["s1", "s5"]}, "broken_path"),
+        ({"from": [55, 3], "to": [3, 55]}, "far_from_road"),
+    ],
+)
+def test_a_bad_request_is_refused_with_its_code(client, body, code):
+    response = client.post("/v1/routes", json=body)
+    assert (response.status_code, response.json()["code"]) == (422, code)

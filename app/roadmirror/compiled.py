@@ -26,6 +26,11 @@ def inline(function: Function) -> Function:
     return _compile(function, forceinline=True)
 
 
+def subroutine(function: Function) -> Function:
+    """Like ``inline``, but only kernels can call it, which makes it much quicker to compile."""
+    return _compile(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
 def parallel_kernel(function: Function) -> Function:
     """Compile a function whose ``numba.prange`` loops use all cores."""
     return _compile(function, parallel=True)

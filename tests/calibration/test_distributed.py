@@ -12,6 +12,7 @@ from roadmirror.observations.batch import Observations
 from roadmirror.simulation.fleet import sample_history
 from roadmirror.simulation.traffic import Traffic
 from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import ReadReport
 from tests.clusters import start_cluster
 from tests.conftest import MONDAY_MS
 
@@ -30,12 +31,13 @@ def test_a_cluster_gives_the_local_model_also_when_a_worker_dies(town, tmp_path,
     local = calibrate(town, History.of([rows]), "UTC", effort=0.02)
 
     with start_cluster(tmp_path) as cluster, connect(cluster.address) as client:
-        history = ClusterHistory(client, [path], town, ReadOptions())
+        report = ReadReport()
+        history = ClusterHistory(client, [path], town, ReadOptions(), report)
         on_two = calibrate(town, history, "UTC", effort=0.02)
         with cluster.kill_worker_midway():
             on_one = calibrate(town, history, "UTC", effort=0.02)
 
-    assert history.report.rows_kept == len(rows)
+    assert report.rows_kept == len(rows)
     for model in (on_two, on_one):
         np.testing.assert_array_equal(model.profiles.table, local.profiles.table)
         np.testing.assert_array_equal(model.graph.edges, local.graph.edges)

@@ -1,55 +1,74 @@
-"""A history that lies in files, which the workers of a Dask cluster read for themselves."""
+"""A history that the workers of a Dask cluster read and hold. Only results reach the client."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from roadmirror.arrays import Ints
 from roadmirror.calibration.history import History, Job, Result
 from roadmirror.network.segments import Network
+from roadmirror.observations.batch import Observations
 from roadmirror.observations.reading import read_observations
 from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.parts import Part, input_parts
 from roadmirror.tables.report import ReadReport
 
 if TYPE_CHECKING:
     from distributed import Client
 
-
-@dataclass(frozen=True, eq=False)
-class _Files:
-    paths: list[Path]
-    network: Network
-    options: ReadOptions
+_READ_WITH = ("segment_id", "length_m", "free_flow_kmh")  # all that the checks need of a network
 
 
-@dataclass(eq=False)
 class ClusterHistory:
-    """Each job reads the files and keeps its own segments. Only results come back.
+    """Each part of the files is read once, by one worker. A job gathers its segments from all.
 
-    Attributes:
-        report: What was read and dropped, once a job has run.
+    Everything on the workers is the result of a task, so the scheduler can make it again when a
+    worker dies.
     """
 
-    client: "Client"
-    paths: list[Path]
-    network: Network
-    options: ReadOptions
-    report: ReadReport = field(default_factory=ReadReport)
     in_this_process = False
 
+    def __init__(
+        self,
+        client: "Client",
+        paths: Sequence[Path],
+        network: Network,
+        options: ReadOptions,
+        report: ReadReport,
+    ) -> None:
+        self._submit: Any = partial(client.submit, pure=False)
+        lengths = self._submit(Network.from_columns, network.segments.select(_READ_WITH))
+        self._held = [
+            self._submit(partial(_read, part, options), lengths)
+            for part in input_parts(paths, report)
+        ]
+        for part_report in [self._submit(itemgetter(1), held) for held in self._held]:
+            report.merge(part_report.result())
+        report.require_usable_rows(list(paths))
+
     def run(self, jobs: Sequence[Job[Result]]) -> Iterator[Result]:
-        submit: Any = self.client.submit
-        # A task and not scattered data, so that the scheduler can remake it when a worker dies.
-        paths = [path.resolve() for path in self.paths]
-        files = submit(_Files, paths, self.network, self.options, pure=False)
-        futures = deque(submit(_run_job, files, *job, pure=False) for job in jobs)
-        while futures:
-            result, self.report = futures.popleft().result()
-            yield result
+        futures = deque(
+            self._submit(
+                partial(_work_on, work),
+                *(self._submit(_cut, held, segments) for held in self._held),
+            )
+            for segments, work in jobs
+        )
+        while futures:  # A worker frees a result once its future is let go.
+            yield futures.popleft().result()
 
 
-def _run_job(files: _Files, *job: Any) -> tuple[Any, ReadReport]:
-    (segments, work), report = job, ReadReport()
-    chunks = read_observations(files.paths, files.network, files.options, report, segments)
-    return work(History.of(chunks).part(segments)), report
+def _read(part: Part, options: ReadOptions, network: Network) -> tuple[History, ReadReport]:
+    report = ReadReport()
+    return History.of(read_observations([part.path], network, options, report, part.rows)), report
+
+
+def _cut(held: tuple[History, ReadReport], segments: Ints) -> Observations:
+    return held[0].part(segments)
+
+
+def _work_on(work: Callable[[Observations], Result], *pieces: Observations) -> Result:
+    return work(Observations.concat(pieces))

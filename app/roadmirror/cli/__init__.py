@@ -1,25 +1,61 @@
 """The ``roadmirror`` command: one module for each subcommand."""
 
-import importlib
 import os
 import sys
-from pathlib import Path
+from typing import Annotated
 
 import typer
 
+from roadmirror import __version__
+from roadmirror.cli import (
+    calibrate,
+    demo,
+    evaluate,
+    match,
+    models,
+    network,
+    predict,
+    replay,
+    serve,
+    state,
+)
 from roadmirror.errors import RoadmirrorError
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"roadmirror {__version__}")
+        raise typer.Exit
+
+
+def _roadmirror(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the release and exit.")
+    ] = False,
+) -> None:
+    """Live travel times for every road of a city, from a few probe vehicles."""
+
+
 def create_cli() -> typer.Typer:
-    cli = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, add_completion=False)
-    cli.callback()(lambda: None)
-    for name in "demo calibrate serve predict replay evaluate network match models state".split():
-        if Path(__file__).with_name(f"{name}.py").exists():
-            module = importlib.import_module(f"roadmirror.cli.{name}")
-            if hasattr(module, "app"):
-                cli.add_typer(module.app, name=name)
-            else:
-                cli.command()(getattr(module, name))
+    cli = typer.Typer(
+        callback=_roadmirror,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        add_completion=False,
+    )
+    for command in (
+        demo.demo,
+        network.network,
+        match.match,
+        calibrate.calibrate,
+        evaluate.evaluate,
+        serve.serve,
+        predict.predict,
+        replay.replay,
+    ):
+        cli.command()(command)
+    cli.add_typer(models.app, name="models")
+    cli.add_typer(state.app, name="state")
     return cli
 
 

@@ -30,6 +30,7 @@ from roadmirror.cli.options import (
 from roadmirror.cli.stages import stage_bars
 from roadmirror.errors import InputError
 from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.report import ReadReport
 
 if TYPE_CHECKING:
     from roadmirror.calibration.history import HistorySource
@@ -108,8 +109,10 @@ def _history(
         if state or not paths:
             raise InputError("--dask works on --history files that every worker can read.")
         with connect(dask) as client:
-            yield (on_cluster := ClusterHistory(client, paths, roads, options))
-        print_report(on_cluster.report)
+            report = ReadReport()
+            on_cluster = ClusterHistory(client, paths, roads, options, report)
+            print_report(report)
+            yield on_cluster
     elif paths or state:
         history = load_history(paths, state, roads, options)
         if not len(history.observations):

@@ -1,6 +1,7 @@
 """Travel times for every segment in one slot, decoded from the beliefs."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 import polars as pl
@@ -40,28 +41,49 @@ class Predictions:
     def table(self, rows: Ints | slice | None = None) -> pl.DataFrame:
         """The predictions table, for all segments or for ``rows``."""
         rows = slice(None) if rows is None else rows
-        network, seconds = self.model.network, self.travel_time_s[rows]
+        numbers = [pl.Series(*column, nan_to_null=True) for column in self._numbers(rows).items()]
+        times = pl.Series("timestamp", np.full(len(numbers[0]), self.time_ms), pl.Int64)
         return pl.DataFrame(
             [
-                network.ids[rows],
-                pl.Series("timestamp", np.full(len(seconds), self.time_ms), pl.Int64).cast(
-                    pl.Datetime("ms", "UTC")
-                ),
-                _rounded("travel_time_s", seconds),
-                _rounded("travel_time_low_s", self.low_s[rows]),
-                _rounded("travel_time_high_s", self.high_s[rows]),
-                _rounded("speed_kmh", 3.6 * network.length_m[rows] / seconds),
-                _rounded("typical_travel_time_s", self.typical_s[rows]),
-                _rounded("free_flow_travel_time_s", self.model.free_flow_s[rows]),
-                _rounded("belief", self.belief[rows], decimals=4),
+                self.model.network.ids[rows],
+                times.cast(pl.Datetime("ms", "UTC")),
+                *numbers[:-1],
                 pl.Series("source", SOURCES).gather(self.source[rows]),
-                _rounded("observed_age_s", self.observed_age_s[rows]),
+                numbers[-1],
             ]
         )
 
+    def row(self, row: int) -> dict[str, object]:
+        """One row of the table, made without Polars.
 
-def _rounded(name: str, values: Floats, decimals: int = 3) -> pl.Series:
-    return pl.Series(name, values.astype(np.float64).round(decimals), nan_to_null=True)
+        Each call to Polars gives up the GIL, and a busy server takes milliseconds to get it back.
+        """
+        numbers = self._numbers(slice(row, row + 1))
+        return {
+            "segment_id": self.model.network.ids[row],
+            "timestamp": datetime.fromtimestamp(self.time_ms / 1000, UTC),
+            "source": SOURCES[self.source[row]],
+            **{
+                name: None if np.isnan(value) else float(value)
+                for name, (value,) in numbers.items()
+            },
+        }
+
+    def _numbers(self, rows: Ints | slice) -> dict[str, Floats]:
+        def rounded(values: Floats, decimals: int = 3) -> Floats:
+            return values.astype(np.float64).round(decimals)
+
+        seconds = self.travel_time_s[rows]
+        return {
+            "travel_time_s": rounded(seconds),
+            "travel_time_low_s": rounded(self.low_s[rows]),
+            "travel_time_high_s": rounded(self.high_s[rows]),
+            "speed_kmh": rounded(3.6 * self.model.network.length_m[rows] / seconds),
+            "typical_travel_time_s": rounded(self.typical_s[rows]),
+            "free_flow_travel_time_s": rounded(self.model.free_flow_s[rows]),
+            "belief": rounded(self.belief[rows], decimals=4),
+            "observed_age_s": rounded(self.observed_age_s[rows]),
+        }
 
 
 def predict(

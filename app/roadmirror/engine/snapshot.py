@@ -39,7 +39,7 @@ class Snapshot:
     ) -> None:
         self.model, self.time_ms = model, time_ms
         self._slot = time_ms // model.slot_ms
-        self._memory, self._incoming, self._convergence = memory, incoming, convergence
+        self.memory, self._incoming, self._convergence = memory, incoming, convergence
         self._decoded: dict[int, Predictions] = {}
         self._decoding = threading.Lock()
 
@@ -51,7 +51,7 @@ class Snapshot:
     @property
     def coverage(self) -> float:
         """The share of the segments that were observed in this slot."""
-        return float(np.mean(self._memory["slot"] == self._slot))
+        return float(np.mean(self.memory["slot"] == self._slot))
 
     def at(self, horizon_min: int = 0) -> Predictions:
         """The predictions for the slot in which ``horizon_min`` minutes from now falls."""
@@ -68,22 +68,20 @@ class Snapshot:
         return self._decoded[slot]
 
     def _decode(self, slot: int) -> Predictions:
-        evidence = evidence_at(self.model, self._memory, slot)
+        evidence = evidence_at(self.model, self.memory, slot)
         incoming, convergence = self._incoming, self._convergence
         if slot > self._slot:
             # From cold, so that every replica gives the same forecast without the messages.
             solver = self.model.new_solver()
             convergence = solver.solve(*evidence)
             incoming = solver.incoming
-        return predict(
-            self.model, self.time_ms, slot, self._memory, evidence, incoming, convergence
-        )
+        return predict(self.model, self.time_ms, slot, self.memory, evidence, incoming, convergence)
 
     def to_bytes(self) -> bytes:
         return pack(
             self.model,
             time_ms=self.time_ms,
-            memory=self._memory,
+            memory=self.memory,
             incoming=self._incoming,
             convergence=self._convergence,
         )

@@ -86,7 +86,18 @@ class Network:
     def bounds(self) -> Floats:
         """West, south, east and north of each segment, ``(N, 4)``; NaN without a geometry."""
         parts = self.segments["geometry"].to_frame().iter_slices(100_000)
-        return np.vstack([shapely.bounds(shapely.from_wkb(p.to_series().to_numpy())) for p in parts])
+        return np.vstack(
+            [shapely.bounds(shapely.from_wkb(p.to_series().to_numpy())) for p in parts]
+        )
+
+    @cached_property
+    def area(self) -> tuple[float, float, float, float] | None:
+        """West, south, east and north of the whole network, if any of it has a geometry."""
+        placed = self.bounds[~np.isnan(self.bounds[:, 0])]
+        if not len(placed):
+            return None
+        (west, south), (east, north) = placed[:, :2].min(axis=0), placed[:, 2:].max(axis=0)
+        return west, south, east, north
 
     @cached_property
     def junctions(self) -> Ints:

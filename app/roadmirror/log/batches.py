@@ -47,6 +47,10 @@ class Batch:
             readings[name] = getattr(observations, name)
         return cls(network.ids.gather(observations.segment).to_list(), readings)
 
+    @classmethod
+    def empty(cls) -> "Batch":
+        return cls([], np.empty(0, _READING))
+
     def on(self, network: Network) -> Observations:
         """The observations of the segments that the network has."""
         segment = network.rows(self.segment_ids)
@@ -94,7 +98,7 @@ def read_page(session: Session, after_row: int, to_row: int, from_ms: int) -> tu
         first = "SELECT min(last_row + 0) FROM batches WHERE newest_ms >= ?", from_ms
     [(first_row,)] = session.run(*first)
     if first_row is None:
-        return _unpack([]), to_row
+        return Batch.empty(), to_row
     end_row = min(first_row + _PAGE_ROWS, to_row)
     batch = _unpack(
         session.run(

@@ -25,6 +25,10 @@ class RepeatIndex:
         self._minutes: Ints = np.zeros(0, np.int32)
         self._filled = 0
         self._open_from_min = self._swept_min = _ABSENT + 1
+        self._sweep(room=0)
+        # Load the kernels now: inside a transaction it is slow, and on a full disk it can fail.
+        self.add(Batch.empty())
+        self.withdraw(Batch.empty())
 
     def forget_before(self, time_ms: int) -> None:
         self._open_from_min = max(time_ms // _MINUTE_MS, _ABSENT + 1)

@@ -2,15 +2,15 @@
 
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.log import cache
-from roadmirror.log.head import Head
 from roadmirror.service.parts import Parts
 from roadmirror.service.publication import Publication
 
 
-def follow(parts: Parts, head: Head) -> None:
+def follow(parts: Parts) -> None:
     latest = parts.board.latest
     with parts.database.read() as session:
         found = cache.read_snapshot(session, latest.cycle if latest else 0)
+    head = parts.read_head()  # second, so that a manual clock is never behind the snapshot
     if found:
         announcement, data = found
         model = parts.models.load(announcement.model)

@@ -47,6 +47,11 @@ class Health:
         if fault := self._faults.pop(part, None):
             logger.info("Recovered.", extra={"code": fault[0], "part": part})
 
+    def forget(self, *parts: Part) -> None:
+        """Drop the faults of work that is no longer this server's."""
+        for part in parts:
+            self._faults.pop(part, None)
+
     def is_failing(self, part: Part) -> bool:
         return part in self._faults
 

@@ -37,8 +37,9 @@ class Leader:
         self._saved_slot_ms: int | None = None
         self._prunable = False
 
-    def step(self, head: Head) -> None:
+    def step(self) -> None:
         """Run a cycle if one is due: at once for a request, a new slot or model; else for news."""
+        head = self._parts.read_head()
         parts, latest, now_ms = self._parts, self._parts.board.latest, self._now_ms(head)
         offered = parts.models.offer()
         urgent = not (self._replay and latest) or offered or latest.is_overtaken(head, now_ms)
@@ -110,13 +111,14 @@ class Leader:
     def _begin(self, now_ms: int) -> Head:
         """Number the cycle and move the late line. All that was acknowledged is before the head."""
         unset = self._clock_is_unset
-        open_from_ms = now_ms - self._parts.settings.late_window_ms
+        late_window_ms = self._parts.settings.late_window_ms
+        open_from_ms = batches.BEGINNING_MS if unset else now_ms - late_window_ms
         with transaction(self.lease) as (session, head):
             step_ms = 0 if head.cycle_ms is None else now_ms - head.cycle_ms
-            reopened = not unset and open_from_ms < head.open_from_ms
-            head.cycle += 1
+            reopened = open_from_ms < head.open_from_ms
+            head.cycle, head.open_from_ms = head.cycle + 1, open_from_ms
             if not unset:
-                head.cycle_ms, head.open_from_ms = now_ms, open_from_ms
+                head.cycle_ms = now_ms
                 head.running_ms += min(max(step_ms, 0), _JUMP_MS)
             if reopened:  # slots that the checkpoint has sealed can get news again
                 cache.drop_checkpoint(session)
@@ -172,11 +174,11 @@ class Leader:
             if replay.snapshot.slot_ms != self._saved_slot_ms:
                 self._saved_slot_ms, self._prunable = replay.snapshot.slot_ms, True
                 self.save()
+                self._parts.health.clear("housekeeping")
             if self._prunable:
                 keep_ms = max(self._parts.settings.retention_ms, replay.engine.memory_ms)
                 with transaction(self.lease) as (session, head):
                     self._prunable = batches.prune(session, head, replay.snapshot.time_ms, keep_ms)
-                self._parts.health.clear("housekeeping")
         except Exception as error:
             self._parts.health.report("housekeeping", error)
 

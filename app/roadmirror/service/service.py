@@ -14,7 +14,7 @@ from typing import Self
 from roadmirror.errors import InputError, StateError
 from roadmirror.log import cache, schema
 from roadmirror.log.address import open_database
-from roadmirror.log.head import read_head, transaction
+from roadmirror.log.head import transaction
 from roadmirror.log.writer import Writer
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore
@@ -174,14 +174,10 @@ class Service:
     def _step(self) -> None:
         self._take_role()
         self._writer.catch_up()
-        head = read_head(self._parts.database)
-        self.metrics.pending_fixes.set(head.pending_fixes)
-        if isinstance(self.clock, ManualClock):
-            self.clock.set_ms = head.manual_ms
         if self._leader:
-            self._leader.step(head)
+            self._leader.step()
         else:
-            follow(self._parts, head)
+            follow(self._parts)
         if self._health.is_failing("writing"):
             with suppress(StateError):
                 self._writer.probe()
@@ -194,6 +190,7 @@ class Service:
         finally:
             if self._leader and self._leader.lease is not lease:
                 self._leader = None
+                self._health.forget("model", "matching", "housekeeping")
                 logger.warning("Lost the lead.", extra={"code": "lead_lost"})
         if lease and not self._leader:
             self._leader = Leader(self._parts, lease)

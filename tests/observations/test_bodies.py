@@ -158,6 +158,11 @@ def test_the_row_limit(make):
             post(make(rows).encode(), max_rows=50)
 
 
+def test_the_limit_on_keys():
+    with pytest.raises(TooLargeError, match="keys"):
+        post_json(GOOD | dict.fromkeys(map(str, range(1000))))
+
+
 def test_the_nesting_limit_counts_structure_and_not_text():
     with pytest.raises(TooLargeError, match="nested"):
         post(b"[" * 33 + b"]" * 33)

@@ -89,13 +89,20 @@ def test_a_vague_header_is_reported(tmp_path, header):
     assert ["--column" in warning for warning in report.warnings] == [True]
 
 
-def test_a_worker_keeps_its_own_segments(tmp_path):
-    WIDE.to_csv(tmp_path / "wide.csv")
+def test_an_infinite_time_in_parquet_costs_its_row(tmp_path):
+    times = pl.Series([NOW_MS * 1000, 2**63 - 1]).cast(pl.Datetime("us"))
+    table = pl.DataFrame({"segment_id": "7", "timestamp": times, "speed_kmh": 50})
+    table.write_parquet(tmp_path / "h.parquet")
+    report = ReadReport()
+    assert history(tmp_path / "h.parquet", report, timezone="UTC").time_ms == [NOW_MS]
+    assert report.dropped == {"bad_time": 1}
+
+
+def test_a_worker_reads_its_own_rows(tmp_path):
+    WIDE.to_parquet(path := tmp_path / "wide.parquet")
     options = ReadOptions(ZONE, wide="speed_kmh")
-    (part,) = read_observations(
-        [tmp_path / "wide.csv"], NETWORK, options, ReadReport(), np.array([1])
-    )
-    assert part.segment.tolist() == [1, 1]
+    (part,) = read_observations([path], NETWORK, options, ReadReport(), rows=range(1, 2))
+    assert values(part) == values(history(path, wide="speed_kmh"))[3:5]
 
 
 def test_every_aarhus_reading_passes(real_data):
@@ -106,6 +113,17 @@ def test_every_aarhus_reading_passes(real_data):
     assert network.ids.gather(found.segment).equals(table["segment_id"])
     assert np.array_equal(found.time_ms, table["timestamp"].dt.epoch("ms"))
     assert np.array_equal(found.travel_time_s, table["travel_time_s"])
+
+
+@pytest.mark.parametrize(("header", "per_kmh"), [("speed_mph", 1), ("speed_kmh", 1 / 3.6)])
+def test_real_speeds_in_the_wrong_unit_get_a_warning(real_data, tmp_path, header, per_kmh):
+    network, report = read_network(real_data / "aarhus/segments.csv"), ReadReport()
+    table = pl.read_parquet(real_data / "aarhus/travel_times.parquet").gather_every(50)
+    speed = 3.6 * per_kmh * pl.col("length_m") / pl.col("travel_time_s")
+    table = table.join(network.segments, "segment_id", maintain_order="left")
+    table.select("segment_id", "timestamp", speed.alias(header)).write_parquet(tmp_path / "h")
+    history(tmp_path / "h", report, network)
+    assert ["wrong unit" in warning for warning in report.warnings] == [True]
 
 
 def test_every_los_angeles_reading_passes_as_a_wide_table(real_data, tmp_path):
@@ -130,5 +148,6 @@ def test_an_npmrds_export_as_it_comes(real_data, names):
     found = history(readings, report, network, timezone=zone)
     assert (len(found), report.dropped) == (31_922, {"impossible_value": 6})
     assert any("--local-times" in warning for warning in report.warnings)
+    assert not any("wrong unit" in warning for warning in report.warnings)
     shifted = history(readings, network=network, timezone=zone, local_times=True)
     assert shifted.time_ms[0] - found.time_ms[0] == 7 * 3_600_000

@@ -150,6 +150,13 @@ def test_a_bare_speed_needs_its_unit(read):
     assert read(of(20), measure="Speed", speed_unit="mps").travel_time_s == [100]
 
 
+def test_a_stated_column_comes_before_one_that_is_only_known(read):
+    columns = (("timestamp_utc", "Messzeit"), ("speed_mps", "v"))
+    cells = "999;20;2024-03-01 08:00"
+    found = read([("7", NOW_MS + 1, cells)], measure="travel_time_s;v;Messzeit", columns=columns)
+    assert (found.time_ms, found.travel_time_s) == ([NOW_MS], [100])
+
+
 def test_two_columns_of_one_name_stop_the_reading(read):
     with pytest.raises(InputError, match="Two columns"):
         read(of("80;90"), measure="travel_time_s;Travel Time (s)")

@@ -1,8 +1,11 @@
 import csv
 import io
+import os
 from datetime import UTC, datetime
+from pathlib import Path
 
 import polars as pl
+import psutil
 import pytest
 
 from roadmirror.errors import InputError
@@ -49,6 +52,21 @@ def test_a_failure_midway_leaves_the_old_file(tmp_path, ending):
         write_table(frames(), path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_text() == "old"
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_disk_that_takes_no_more_gives_a_message_and_no_file(tmp_path, ending):
+    def frames():
+        # From here on, writes to the draft fail as they do on a full disk.
+        (draft,) = tmp_path.iterdir()
+        handle = next(f.fd for f in psutil.Process().open_files() if f.path == str(draft))
+        with Path(os.devnull).open("rb") as read_only:
+            os.dup2(read_only.fileno(), handle)
+        yield table(ORDINARY * 5000)
+
+    with pytest.raises(InputError, match="Cannot write"):
+        write_table(frames(), tmp_path / f"out.{ending}")
+    assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize(

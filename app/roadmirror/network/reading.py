@@ -49,17 +49,20 @@ def read_network(
 
 
 def network_timezone(path: Path, options: ReadOptions) -> str | None:
-    """The zone that a network file names for its segments, as NPMRDS exports do, if only one."""
-    parts = read_files(
-        [path], NETWORK, options, ReadReport(), lambda rows: rows.trimmed("timezone")
-    )
-    zones = {zone for part in parts for zone in part.drop_nulls().unique()}
-    if len(zones) != 1 or options.timezone:
+    """The user's zone, or else the one that a network file names, as NPMRDS exports do."""
+    if options.timezone:
+        return options.timezone
+    zones: set[str] = set()
+    for rows in read_files([path], NETWORK, options, ReadReport(), check=lambda rows: rows):
+        if "timezone" not in rows.cells:
+            return None
+        zones.update(rows.trimmed("timezone").drop_nulls().unique())
+    if len(zones) != 1:
         return None
     (zone,) = zones
     with naming_faults(str(path)):
         check_timezone(zone)
-    return str(zone)
+    return zone
 
 
 def write_network(network: Network, path: Path) -> None:
@@ -114,7 +117,7 @@ def _check_ids(rows: Rows, ids: pl.Series) -> None:
 def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
     """The stated length, or where there is none that of the line."""
     units = {f"length_{unit}": metres for unit, metres in METRES.items()} | {"length": 1.0}
-    name = _best_column(rows, list(units)) or "length_m"
+    name = next(iter(rows.among(units)), "length_m")
     stated, garbled = read_numbers(rows, name, _PLAUSIBLE_LENGTH_M / units[name])
     rows.reject(garbled, "bad_length", lambda row: f"{rows.show(name, row)} is not a number.")
     stated = stated.clip(-1e12, 1e12) * units[name]
@@ -143,15 +146,11 @@ def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
     return length_m
 
 
-def _best_column(rows: Rows, names: list[str]) -> str | None:
-    stated = [ours for ours, _ in rows.reading.options.columns if ours in names]
-    return next((name for name in (*stated, *names) if name in rows.cells), None)
-
-
 def _free_flow_kmh(rows: Rows) -> Floats:
     """Free-flow speeds are only a prior, so a doubtful one is left out with a warning."""
     reading = rows.reading
-    name = _best_column(rows, [*(f"free_flow_{unit}" for unit in METRES_PER_SECOND), "free_flow"])
+    names = [*(f"free_flow_{unit}" for unit in METRES_PER_SECOND), "free_flow"]
+    name = next(iter(rows.among(names)), None)
     unit = reading.options.speed_unit if name == "free_flow" else name and name.rpartition("_")[2]
     if name and not unit:
         reading.warn(

@@ -83,8 +83,7 @@ def _measures(rows: Rows) -> dict[str, str]:
             f"{quote(rows.reading.headers['travel_time'])} names no unit and was read as seconds. "
             "If it holds minutes, give --column travel_time_min=HEADER."
         )
-    stated = {ours for ours, _ in options.columns}
-    return {name: holds for name, holds in found.items() if name in stated} or found
+    return {name: found[name] for name in rows.among(found)}
 
 
 def _travel_times(rows: Rows, length_m: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -21,9 +22,8 @@ from roadmirror.tables.rows import Reading, Rows
 
 _UNIT_SAMPLE = 10_000
 _FEWEST_TO_JUDGE_UNITS = 20
-# Where the fastest twentieth of real traffic lies: in km/h, and as a share of free flow.
-_USUAL_TOP_KMH = (25.0, 160.0)
-_USUAL_TOP_SHARE = (0.75, 1.55)
+_USUAL_TOP_KMH = (35.0, 160.0)  # the 99th percentile of real speeds
+_USUAL_TOP_SHARE = (0.75, 1.55)  # the 95th percentile, as a share of free flow
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,23 +38,20 @@ def read_observations(
     network: Network,
     options: ReadOptions,
     report: ReadReport,
-    segments: Ints | None = None,
+    rows: range | None = None,
 ) -> Iterator[Observations]:
     """The observations in files, folders and archives, in chunks of bounded size.
 
-    ``segments`` keeps only those rows of the network. The report still covers every row, so
-    workers that share the files out by segment all make the same report.
+    ``rows`` reads only that part of one Parquet file, for a worker.
     """
+    check = partial(check_observations, network=network, vehicle_key=b"")
     speeds = _SpeedSample(network)
-    wanted = None if segments is None else np.isin(np.arange(len(network)), segments)
-
-    def check(rows: Rows) -> Observations:
-        return check_observations(rows, network, vehicle_key=b"")
-
-    for chunk in read_files(paths, LongOrWide.of(network), options, report, check, _long_rows):
-        speeds.add(chunk)
-        if len(kept := chunk if wanted is None else chunk[wanted[chunk.segment]]):
-            yield kept
+    for chunk in read_files(
+        paths, LongOrWide.of(network), options, report, check, _long_rows, rows
+    ):
+        if len(chunk):
+            speeds.add(chunk)
+            yield chunk
     speeds.warn_of_wrong_unit(report)
 
 
@@ -97,12 +94,11 @@ class _SpeedSample:
             return
         speed_kmh = 3.6 * self._network.length_m[kept.segment] / kept.travel_time_s
         share = speed_kmh / self._network.segments["free_flow_kmh"].to_numpy()[kept.segment]
-        top_kmh = np.quantile(speed_kmh, 0.95)
-        finding = f"The top speeds (95th percentile) are {top_kmh:.0f} km/h"
-        top, (low, high) = float(top_kmh), _USUAL_TOP_KMH
+        top, (low, high) = float(np.quantile(speed_kmh, 0.99)), _USUAL_TOP_KMH
+        finding = f"The top speeds are about {top:.0f} km/h"
         if np.isfinite(share).mean() > 0.5:
             top, (low, high) = np.nanquantile(share, 0.95), _USUAL_TOP_SHARE
-            finding += f", and {top:.0%} of free flow"
+            finding += f", or {top:.0%} of free flow"
         if not low <= top <= high:
             guess = "mph or m/s read as km/h" if top < low else "km/h read as mph or m/s"
             report.warn(

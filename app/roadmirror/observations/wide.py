@@ -8,11 +8,10 @@ import polars as pl
 
 from roadmirror.errors import InputError
 from roadmirror.network.segments import Network
-from roadmirror.tables.layouts import OBSERVATIONS, Binding, Layout, Renames
+from roadmirror.tables.layouts import OBSERVATIONS, TIME_COLUMNS, Binding, Layout, Renames
 from roadmirror.tables.rows import Rows
 
 _SEGMENT_MARK = "#"  # before a segment's id, to keep it apart from our own column names
-_TIME_COLUMNS = ("timestamp", "timestamp_utc", "date")
 _INDEX_HEADERS = ("", "index", "Unnamed: 0", "__index_level_0__")  # as pandas writes them
 
 
@@ -30,7 +29,7 @@ class LongOrWide(Layout):
         binding = super().bind(header, renames)
         if "segment_id" in binding or not (self.network.rows(list(header)) >= 0).any():
             return binding
-        binding = {name: binding[name] for name in _TIME_COLUMNS if name in binding}
+        binding = {name: binding[name] for name in TIME_COLUMNS if name in binding}
         index = [place for place, cell in enumerate(header) if cell in _INDEX_HEADERS]
         if not binding and index:
             binding["timestamp"] = index[:1]
@@ -63,7 +62,7 @@ def lengthen(rows: Rows) -> Rows:
     else:
         values = pl.concat(rows.text(name) for name in names)
     row, column = np.nonzero(values.is_not_null().to_numpy().reshape(len(names), -1).T)
-    cells = {name: rows.cells[name].gather(row) for name in _TIME_COLUMNS if name in rows.cells}
+    cells = {name: rows.cells[name].gather(row) for name in TIME_COLUMNS if name in rows.cells}
     cells["segment_id"] = pl.Series([name[1:] for name in names]).gather(column)
     cells[holds] = values.rechunk().gather(column * len(rows) + row)
     long = Rows(rows.reading, cells, rows.index[row])

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from contextlib import suppress
 from datetime import date
+from functools import lru_cache
 from typing import NamedTuple
 
 DAY_MS = 86_400_000
@@ -41,7 +42,8 @@ class Spelled(NamedTuple):
 
 def spell_out(text: str) -> Spelled:
     text = " ".join(unicodedata.normalize("NFKC", text[:_LONGEST]).lower().split())
-    text = re.sub("[年月]", "-", text).replace("日", " ").replace("  ", " ").replace("−", "-")
+    if not text.isascii():
+        text = re.sub("[年月−]", "-", re.sub("日 ?", " ", text))
     text = _COMPACT.sub(lambda found: "{}-{}-{} {}:{}:{}".format(*found.groups("00")), text)
     clock = _CLOCK.search(text)
     since_midnight = _clock_ms(clock) if clock else 0
@@ -56,9 +58,8 @@ def spell_out(text: str) -> Spelled:
 
 
 def _clock_ms(clock: re.Match[str]) -> int | None:
-    hour, minute, second, hours, minutes = (
-        int(clock[part] or 0) for part in ("hour", "minute", "second", "hours", "minutes")
-    )
+    parts = clock.group("hour", "minute", "second", "hours", "minutes")
+    hour, minute, second, hours, minutes = [int(part or 0) for part in parts]
     if clock["half"]:
         if hour > 12:
             return None
@@ -70,6 +71,7 @@ def _clock_ms(clock: re.Match[str]) -> int | None:
     return ((60 * hour + minute - offset_min) * 60 + second) * 1000 + milliseconds
 
 
+@lru_cache(maxsize=4096)
 def _days(text: str) -> dict[str, int]:
     """Days since 1970 for each order. A date that shows its own order is the same in all."""
     days = {}

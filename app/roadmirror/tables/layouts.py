@@ -118,6 +118,7 @@ _TIMES = {
     "timestamp_utc": "date_time_utc time_utc utc_timestamp utc_date_time utc_time time_gmt utc",
     "date": "day",
 }
+TIME_COLUMNS = tuple(_TIMES)
 _LENGTHS = _in_units("length", "segment_length link_length len distance", METRES)
 _ALTERNATIVES = {
     "travel_time_s": " A speed_kmh, speed_mph or speed_mps column also does.",
@@ -136,7 +137,7 @@ OBSERVATIONS = Layout(
         "vehicle_id": _VEHICLE,
         "count": "vehicle_count vehicles n_vehicles num_vehicles sample_size sample_count samples",
     },
-    (("segment_id",), tuple(_TIMES), (*MEASURES, "travel_time", "speed")),
+    (("segment_id",), TIME_COLUMNS, (*MEASURES, "travel_time", "speed")),
 )
 
 FIXES = Layout(
@@ -149,7 +150,7 @@ FIXES = Layout(
         "heading_deg": "heading bearing bearing_deg course course_deg",
         "accuracy_m": "accuracy horizontal_accuracy horizontal_accuracy_m",
     },
-    (("vehicle_id",), tuple(_TIMES), ("lat",), ("lon",)),
+    (("vehicle_id",), TIME_COLUMNS, ("lat",), ("lon",)),
 )
 
 NETWORK = Layout(

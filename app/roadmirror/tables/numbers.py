@@ -6,10 +6,11 @@ import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Bools, Floats
-from roadmirror.tables.rows import Rows
+from roadmirror.tables.rows import Reading, Rows
 
 _BLANKS = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"]
 _MARKS = {"point": (r"\.", ","), "comma": (",", ".")}  # the decimal mark, the thousands mark
+_SURELY_DECIMAL = r"^-?[0-9]+[.,](?:[0-9]{1,2}|[0-9]{4,})$"
 
 
 class Numbers(NamedTuple):
@@ -29,10 +30,9 @@ def read_numbers(rows: Rows, name: str, ceiling: float) -> Numbers:
     if column.dtype.is_numeric():
         return _finite(_floats(column), np.zeros(len(rows), bool))
     text = rows.text(name)
-    if rows.reading.point_is_decimal and rows.reading.options.decimal != "comma":
-        plain = text.cast(pl.Float64, strict=False)
-        if plain.null_count() == text.null_count():
-            return _finite(plain.to_numpy(), np.zeros(len(rows), bool))
+    plain = _read_plain(rows.reading, name, text)
+    if plain is not None and plain.null_count() == text.null_count():
+        return _finite(plain.to_numpy(), np.zeros(len(rows), bool))
     text = text.str.normalize("NFKC").str.strip_chars().str.replace("−", "-", literal=True)
     values = _read_local(rows, name, text, ceiling)
     blank = text.str.to_lowercase().is_in(_BLANKS).fill_null(True).to_numpy()
@@ -48,6 +48,21 @@ def _finite(values: Floats, garbled: Bools) -> Numbers:
     if not infinite.any():
         return Numbers(values, garbled)
     return Numbers(np.where(infinite, np.nan, values), garbled | infinite)
+
+
+def _read_plain(reading: Reading, name: str, text: pl.Series) -> pl.Series | None:
+    """The quick way, for a column whose decimal mark is beyond doubt and is its only mark."""
+    stated = reading.options.decimal
+    if reading.point_is_decimal and stated != "comma":
+        return text.cast(pl.Float64, strict=False)
+    used = {mark for mark, (sign, _) in _MARKS.items() if text.str.contains(sign).any()}
+    seen = reading.decimal_marks.setdefault(name, set())
+    if len(used) == 1 and text.str.contains(_SURELY_DECIMAL).any():
+        seen |= used
+    known = {stated} if stated else seen
+    if used and not (len(used) == 1 and used == known):
+        return None
+    return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
 
 
 def _read_local(rows: Rows, name: str, text: pl.Series, ceiling: float) -> Floats:

@@ -16,6 +16,7 @@ from roadmirror.errors import InputError, TooLargeError
 from roadmirror.tables.rows import Reading, Rows
 
 MAX_DEPTH = 32
+MAX_KEYS = 1000
 _SHORT_BYTES = 4096
 _ENVELOPES = ("observations", "probes", "fixes", "segments", "features", "data")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
@@ -104,6 +105,10 @@ def record_rows(records: list[Any], index: Ints, reading: Reading) -> Rows:
     if {"geometry", "properties"} <= keys:
         records = [_flatten(record) for record in records]
         keys = set().union(*records)
+    if reading.is_request and len(keys) > MAX_KEYS:
+        raise TooLargeError(
+            f"The rows have more than {MAX_KEYS:,} different keys.", "too_many_keys"
+        )
     header = sorted(keys)
     cells = {
         ours: _column(_values(records, [header[position] for position in positions]))
@@ -149,7 +154,11 @@ def _column(values: list[Any]) -> pl.Series:
 def _as_text(value: Any) -> str | None:
     if value is None:
         return None
-    text = value if isinstance(value, str) else json.dumps(value)
+    if isinstance(value, str):
+        return value.encode(errors="replace").decode()
     if isinstance(value, float):
-        return text.removesuffix(".0")
-    return text.encode(errors="replace").decode()
+        return repr(value).removesuffix(".0")
+    try:
+        return orjson.dumps(value).decode()
+    except orjson.JSONEncodeError:  # half of a surrogate pair
+        return ascii(value)

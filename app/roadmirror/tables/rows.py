@@ -1,6 +1,6 @@
 """Rows on their way through the checks. Files and request bodies both end up here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -97,6 +97,12 @@ class Rows:
         if where.any() and len(rows := np.flatnonzero(where & self.good)):
             self.good[rows] = False
             self._faults.append(_Fault(code, rows, explain))
+
+    def among(self, names: Iterable[str]) -> list[str]:
+        """Those of some alternative columns that are here; only the user's, if the user chose."""
+        here = [name for name in names if name in self.cells]
+        stated = dict(self.reading.options.columns)
+        return [name for name in here if name in stated] or here
 
     def present(self, name: str) -> Bools:
         column = self.cells.get(name)

@@ -12,7 +12,7 @@ import polars as pl
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.errors import InputError
 from roadmirror.tables.dates import spell_out
-from roadmirror.tables.layouts import OBSERVATIONS, header_key
+from roadmirror.tables.layouts import OBSERVATIONS, TIME_COLUMNS, header_key
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.rows import Reading, Rows, quote
 from roadmirror.tables.zones import both_readings, settle_by_order
@@ -21,12 +21,13 @@ from roadmirror.tables.zones import both_readings, settle_by_order
 EARLIEST_MS = datetime(1990, 1, 1, tzinfo=UTC).timestamp() * 1000
 LATEST_MS = datetime(2100, 1, 1, tzinfo=UTC).timestamp() * 1000
 
-_COLUMNS = ("timestamp", "timestamp_utc", "date")
+_WITH_A_CLOCK = ("timestamp", "timestamp_utc")
+_CALENDAR_MS = (-6e13, 2.5e14)  # within the years 1 to 9999
 _ISO = re.compile(
     r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?((?<=:\d\d:\d\d)\.\d+)?(?P<offset>Z|[-+]\d\d:?\d\d)?"
 )
 _OFFSET = r"(?i)(:\d\d(?:[.,]\d+)?) ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$"
-_ROUNDED_BY_A_SPREADSHEET = r"^\d[.,]\d{0,5}[eE]"
+_ROUNDED_BY_A_SPREADSHEET = "^[0-9][.,][0-9]{0,5}[eE]"
 _TIME_LIKE = re.compile("(?!.*(?:travel|journey|zone)).*(?:time|stamp|date$)")
 _ISO_SHAPES_IN_BULK = 4
 _WORTH_CACHING = 10_000
@@ -54,8 +55,8 @@ def read_times_ms(rows: Rows, series: Ints, now_ms: int | None = None) -> Ints:
     _join_date_and_clock(rows)
     time_ms = np.full(len(rows), np.nan)
     absent = np.ones(len(rows), bool)
-    for name in _COLUMNS:
-        if name in rows.cells and (wanted := absent & rows.present(name)).any():
+    for name in (*rows.among(_WITH_A_CLOCK), *rows.among(["date"])):
+        if (wanted := absent & rows.present(name)).any():
             time_ms = np.where(wanted, _read_column(rows, name, wanted, series), time_ms)
             absent &= ~wanted
     if now_ms is None:
@@ -67,7 +68,7 @@ def read_times_ms(rows: Rows, series: Ints, now_ms: int | None = None) -> Ints:
 
 
 def _join_date_and_clock(rows: Rows) -> None:
-    for name in _COLUMNS[:2]:
+    for name in _WITH_A_CLOCK:
         if "date" in rows.cells and name in rows.cells:
             clock = rows.trimmed(name)
             alone = clock.str.contains(r"^\d\d?[:h]\d\d|^\d\d?\.\d\d(?:\.\d\d)?$").fill_null(False)
@@ -78,7 +79,7 @@ def _join_date_and_clock(rows: Rows) -> None:
 
 def _reject_if_misnamed(rows: Rows, absent: Bools) -> None:
     """A time under a name that we do not know must not silently become "now"."""
-    if any(name in rows.cells for name in _COLUMNS):
+    if rows.among(TIME_COLUMNS):
         return
     suspect = next((c for c in rows.reading.header if _TIME_LIKE.match(header_key(c))), None)
     if suspect is not None:
@@ -90,6 +91,10 @@ def _read_column(rows: Rows, name: str, wanted: Bools, series: Ints) -> Floats:
     column, options = rows.cells[name], rows.reading.options
     if isinstance(column.dtype, pl.Datetime):
         is_naive = column.dtype.time_zone is None or options.local_times
+        # Databases write "infinity" as a number that no calendar function survives.
+        on_calendar = column.dt.epoch("ms").is_between(*_CALENDAR_MS)
+        if not on_calendar.all():
+            column = rows.cells[name] = column.zip_with(on_calendar, column.clear(len(column)))
         column = column.dt.replace_time_zone(None) if is_naive else column
         time_ms = column.dt.epoch("ms").cast(pl.Float64).to_numpy()
         naive = np.full(len(rows), is_naive)
@@ -134,11 +139,9 @@ def _read_cells(rows: Rows, name: str, wanted: Bools) -> tuple[Floats, Bools]:
         if not len(rest):
             return time_ms, naive
     text = text.gather(rest).str.strip_chars()
-    number = text.str.replace(_ROUNDED_BY_A_SPREADSHEET, "?").str.replace(",", ".")
-    time_ms[rest], naive[rest] = (
-        _from_epoch(number.cast(pl.Float64, strict=False).to_numpy()),
-        False,
-    )
+    number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    rounded = text.str.contains(_ROUNDED_BY_A_SPREADSHEET).fill_null(False).to_numpy()
+    time_ms[rest], naive[rest] = _from_epoch(np.where(rounded, np.nan, number.to_numpy())), False
     words = np.isnan(time_ms[rest])
     if words.any():
         _read_spelled(rows, name, text.filter(words).fill_null(""), rest[words], time_ms, naive)
@@ -151,7 +154,7 @@ def _from_epoch(numbers: Floats) -> Floats:
     for per_ms in (1e-3, 1, 1e3, 1e6):
         fits = (numbers >= EARLIEST_MS * per_ms) & (numbers < LATEST_MS * per_ms)
         np.divide(numbers, per_ms, out=time_ms, where=fits)
-    return np.rint(time_ms, out=time_ms)
+    return time_ms.round()
 
 
 def _read_iso(text: pl.Series, shape: re.Match[str]) -> Floats:
@@ -162,7 +165,7 @@ def _read_iso(text: pl.Series, shape: re.Match[str]) -> Floats:
     times = text.str.to_datetime(
         pattern, time_unit="ms", strict=False, cache=len(text) > _WORTH_CACHING
     )
-    return times.to_physical().to_numpy().astype(np.float64)
+    return times.cast(pl.Float64).to_numpy()
 
 
 def _warn_of_npmrds_times(reading: Reading, shape: re.Match[str]) -> None:
@@ -179,8 +182,9 @@ def _read_spelled(
 ) -> None:
     """Fill in the rows ``at``. The whole file must agree on the order of day, month and year."""
     reading = rows.reading
-    spelled = [spell_out(cell) for cell in text.unique().sort()]
-    which = text.rank("dense").to_numpy() - 1
+    distinct = text.unique()
+    spelled = [spell_out(cell) for cell in distinct]
+    which = text.cast(pl.Enum(distinct)).to_physical().to_numpy()
     for one in spelled:
         reading.date_orders &= one.ms_by_order.keys() or reading.date_orders
     stated = reading.options.date_order

@@ -131,6 +131,12 @@ def _write_parquet(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
         except BaseException as error:
             failures.append(error)
 
-    register_io_source(source, schema=first.schema).sink_parquet(file)
+    try:
+        register_io_source(source, schema=first.schema).sink_parquet(file)
+    except pl.exceptions.ComputeError as error:
+        _, is_io, reason = str(error).partition("IO error: ")
+        if not is_io:
+            raise
+        raise OSError(reason) from error
     if failures:
         raise failures[0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.compiled import kernel
+from roadmirror.compiled import kernel, subroutine
 from roadmirror.matching.cleaning import Waypoints
 from roadmirror.matching.roads import CELL_M, COST_UNIT, ROW_STRIDE, Pieces
 
@@ -66,7 +66,7 @@ def _scan(
                 _offer(found, w, pieces.stretch, piece, offset_m, np.rint(COST_UNIT * cost))
 
 
-@kernel
+@subroutine
 def _offer(
     found: Candidates, w: int, stretch: Ints, piece: int, offset_m: float, cost: float
 ) -> None:

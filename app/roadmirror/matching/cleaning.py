@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import kernel
+from roadmirror.compiled import kernel, subroutine
 
 MAX_GAP_MS = 150_000  # A longer silence ends a trace.
 PARKED_MS = 300_000  # A shorter standstill is a queue.
@@ -168,7 +168,7 @@ def _mark_standstills(
                 parked[fix] = True
 
 
-@kernel
+@subroutine
 def _centre(position: Floats, start: int, stop: int) -> tuple[float, float]:
     x = y = 0.0
     for fix in range(start, stop):

@@ -131,7 +131,7 @@ class _Ledger:
 
         along_m, junction_m = self._matching.along_m[current], self._matching.junction_m
         junction = junction_m.searchsorted(self._certain_m(rows, current)) - 1
-        if junction < 0 or junction_m[junction] < along_m[0]:
+        if junction < 0 or self._matching.passed_by[junction] != trace[-1]:
             return _Frontier(start_ms, keep_from)
         decided_ms = int(self._matching.passed_ms[junction])
         resume_on = self._matching.resume_on

@@ -14,9 +14,6 @@ from roadmirror.matching.viterbi import MAX_SPEED_MPS
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
-# A vehicle has left a segment once it is this far past the end, so that one waiting right on the
-# junction is still in the queue before it.
-_CLEAR_M = 1.0
 _NEAR_END_SHARE = 0.1
 _SPUR_M = 100.0  # GPS error alone can seem to drive to the end of a shorter road and back.
 _NEVER_MS = np.iinfo(np.int64).max
@@ -37,6 +34,7 @@ class Matching:
     # For each junction that a trace passed, in order along the line:
     junction_m: Floats
     passed_ms: Ints
+    passed_by: Ints  # the trace
 
 
 def sorted_fixes(frame: pl.DataFrame) -> np.ndarray:
@@ -81,7 +79,16 @@ class Matcher:
         along_m = timing.steady(
             fixes["time_ms"][rows], route.locate(position[rows], waypoint), trace
         )
-        traversals, junction_m, passed_ms = self._time(route, fixes[rows], along_m, trace)
+        passed_ms, passed_by = timing.passing_times(
+            fixes["time_ms"][rows], along_m, trace, route.junction_m, route.free_flow_s
+        )
+        steps = self._whole_steps(route, along_m, passed_ms, passed_by)
+        traversals = Observations.of(
+            route.path[steps],
+            passed_ms[steps + 1],
+            np.diff(passed_ms)[steps] / 1000,
+            vehicle=fixes["vehicle"][rows[trace.searchsorted(route.path_trace[steps])]],
+        )
         leads_waypoint = np.diff(waypoint, prepend=-1) > 0
 
         def spread(values: np.ndarray, otherwise: float) -> np.ndarray:
@@ -97,30 +104,14 @@ class Matcher:
             spread(route.settled[waypoint], False),
             spread(route.resume_on[waypoint] * leads_waypoint, 0),
             waiting,
-            junction_m,
-            passed_ms,
+            *(column[passed_by >= 0] for column in (route.junction_m, passed_ms, passed_by)),
         )
 
-    def _time(
-        self, route: Route, fixes: np.ndarray, along_m: Floats, trace: Ints
-    ) -> tuple[Observations, Floats, Ints]:
-        """The segments driven from end to end, and the junctions passed with their times."""
-        if not len(fixes):
-            return Observations.concat([]), np.zeros(0), np.zeros(0, np.int64)
-        path, junction_m = route.path, route.junction_m + _CLEAR_M
-        free_flow_s = np.diff(junction_m) / self._roads.free_flow_mps[path]
-        passed_ms, passed_by = timing.passing_times(
-            fixes["time_ms"], along_m, trace, junction_m, np.append(0, np.cumsum(free_flow_s))
-        )
-        travel_time_s = np.diff(passed_ms) / 1000
+    def _whole_steps(self, route: Route, along_m: Floats, passed_ms: Ints, passed_by: Ints) -> Ints:
+        """The places in the path of the segments that were driven from end to end."""
         whole = (passed_by[:-1] == route.path_trace) & (passed_by[1:] == route.path_trace)
-        possible = MAX_SPEED_MPS * travel_time_s >= self.network.length_m[path]
-        steps = np.flatnonzero(whole & possible & ~self._cut_short(route, along_m))
-        vehicle = fixes["vehicle"][np.searchsorted(trace, route.path_trace[steps])]
-        traversals = Observations.of(
-            path[steps], passed_ms[steps + 1], travel_time_s[steps], vehicle=vehicle
-        )
-        return traversals, junction_m[passed_by >= 0], passed_ms[passed_by >= 0]
+        possible = MAX_SPEED_MPS * np.diff(passed_ms) / 1000 >= self.network.length_m[route.path]
+        return np.flatnonzero(whole & possible & ~self._cut_short(route, along_m))
 
     def _cut_short(self, route: Route, along_m: Floats) -> Bools:
         """Both sides of each U-turn, unless a fix shows that the vehicle went on to the end.
@@ -134,7 +125,9 @@ class Matcher:
         near_m = _NEAR_END_SHARE * length_m[1:]
         seen = along_m.searchsorted(turn_m - near_m) < along_m.searchsorted(turn_m + near_m)
         turns &= ~(seen & (length_m[1:] > _SPUR_M))
-        cut_short: Bools = np.append(turns, False) | np.append(False, turns)
+        cut_short = np.zeros(len(route.path), bool)
+        cut_short[:-1] |= turns
+        cut_short[1:] |= turns
         return cut_short
 
 

@@ -81,11 +81,22 @@ class Roads:
         return np.column_stack(self._projection(lon_lat[:, 0], lon_lat[:, 1])).clip(-1e9, 1e9)
 
 
-def _cut(lines: np.ndarray) -> Pieces:
-    points, owner = shapely.get_coordinates(shapely.segmentize(lines, CELL_M), return_index=True)
+def _split(lines: np.ndarray) -> tuple[Floats, Floats, Ints]:
+    """The start, extent and segment of pieces no longer than a cell."""
+    points, owner = shapely.get_coordinates(lines, return_index=True)
     step = np.diff(points, axis=0)
-    keep = owner[1:] == owner[:-1]
-    start, step, segment = points[:-1][keep], step[keep], owner[1:][keep]
+    parts = np.ceil(np.hypot(*step.T) / CELL_M).astype(np.int64) * (owner[1:] == owner[:-1])
+    # A line of no length still joins its two junctions, so it keeps one piece.
+    empty = np.bincount(owner[1:], parts, len(lines))[owner[1:]] == 0
+    parts[empty & (owner[1:] == owner[:-1])] = 1
+    source = np.repeat(np.arange(len(step)), parts)
+    number = np.arange(len(source)) - np.searchsorted(source, source)
+    step = step[source] / parts[source, None]
+    return points[source] + number[:, None] * step, step, owner[source]
+
+
+def _cut(lines: np.ndarray) -> Pieces:
+    start, step, segment = _split(lines)
     length_m = np.hypot(*step.T)
     direction = step / np.maximum(length_m, 1e-9)[:, None]
     first = np.searchsorted(segment, segment)

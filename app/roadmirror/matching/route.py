@@ -18,6 +18,7 @@ class Route:
     path: Ints  # the segments
     path_trace: Ints
     junction_m: Floats  # where each of them starts, and where the last ends
+    free_flow_s: Floats  # the time to each of those places from the start of the line
     # For each waypoint. Off the roads the trace is -1, and only the outcome has a meaning.
     outcome: Ints
     trace: Ints
@@ -56,6 +57,7 @@ def find_route(roads: Roads, waypoints: Waypoints) -> Route:
         path,
         np.searchsorted(paths.step[paths.starts_trace], np.arange(len(path)), "right") - 1,
         junction_m,
+        np.append(0.0, np.cumsum(roads.graph.length_m[path] / roads.free_flow_mps[path])),
         outcome,
         trace,
         along_m,

@@ -11,6 +11,9 @@ from roadmirror.arrays import Floats, Ints
 
 # Position is averaged over these shifts in time, which steadies fixes that are a second apart.
 _SHIFTS_MS = (-2000, -1000, 1000, 2000)
+# A junction is passed this far beyond it, so that a vehicle waiting right on it is still in the
+# queue before it.
+_CLEAR_M = 1.0
 
 
 def steady(time_ms: Ints, along_m: Floats, trace: Ints) -> Floats:
@@ -36,11 +39,14 @@ def passing_times(
     The time between two fixes is shared out in proportion to ``free_flow_s``, the time from the
     start of the line to each junction at free flow.
     """
-    after = np.searchsorted(along_m, junction_m, "right").clip(max=len(along_m) - 1)
+    if not len(along_m):
+        return np.zeros(len(junction_m), np.int64), np.full(len(junction_m), -1)
+    gate_m = junction_m + _CLEAR_M
+    after = np.searchsorted(along_m, gate_m, "right").clip(max=len(along_m) - 1)
     before = (after - 1).clip(min=0)
-    passed = (along_m[before] <= junction_m) & (junction_m < along_m[after])
+    passed = (along_m[before] <= gate_m) & (gate_m < along_m[after])
     passed &= trace[before] == trace[after]
-    progress_s = np.interp(along_m, junction_m, free_flow_s)
-    share = (free_flow_s - progress_s[before]) / (progress_s[after] - progress_s[before] + 1e-9)
+    progress_s, gate_s = (np.interp(at, junction_m, free_flow_s) for at in (along_m, gate_m))
+    share = (gate_s - progress_s[before]) / (progress_s[after] - progress_s[before] + 1e-9)
     since_ms = np.rint(share.clip(0, 1) * (time_ms[after] - time_ms[before])).astype(np.int64)
     return time_ms[before] + since_ms, np.where(passed, trace[before], -1)

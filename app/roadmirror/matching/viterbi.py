@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import kernel
+from roadmirror.compiled import kernel, subroutine
 from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
 from roadmirror.matching.cleaning import Waypoints
 from roadmirror.matching.roads import COST_UNIT, Graph, Pieces
@@ -116,7 +116,7 @@ def _decode(
     return segments
 
 
-@kernel
+@subroutine
 def _start(lattice: _Lattice, w: int, alive: _Hypotheses, tree: Tree) -> None:
     row = w % 2
     for k in range(MAX_CANDIDATES):
@@ -129,7 +129,7 @@ def _start(lattice: _Lattice, w: int, alive: _Hypotheses, tree: Tree) -> None:
             alive.furthest_m[row, k] = lattice.offset_m[w, k]
 
 
-@kernel
+@subroutine
 def _stay(graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
     """Reach the candidates of ``w`` without leaving a segment. Returns the least cost."""
     old, new, best = (w - 1) % 2, w % 2, np.inf
@@ -153,7 +153,7 @@ def _stay(graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
     return best
 
 
-@kernel
+@subroutine
 def _search(
     graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses, labels: _Labels, best: float
 ) -> float:
@@ -192,7 +192,7 @@ def _search(
     return best
 
 
-@kernel
+@subroutine
 def _advance(
     lattice: _Lattice,
     w: int,
@@ -221,7 +221,7 @@ def _advance(
         alive.node[new, k] = len(tree) - 1
 
 
-@kernel
+@subroutine
 def _finish(alive: _Hypotheses, row: int, tree: Tree, segments: list[int], paths: Paths) -> None:
     """Write out the best hypothesis of a trace."""
     best = 0

@@ -38,9 +38,10 @@ def live(server: Server, network: Network, days: int) -> Iterator[int]:
         start_ms = START_MS + slot * STEP_MS
         end_ms = start_ms + STEP_MS - 1
         [seen] = sample_history(traffic, start_ms, 1 / SLOTS_A_DAY, COVERAGE, seed=slot)
-        bodies = {"observations": observations_json(seen, network)}
-        if (fixes := fleet.fixes(fleet.drive(end_ms), 15_000)).height:
-            bodies["probes"] = json_bytes(fixes)
+        bodies = {
+            "observations": observations_json(seen, network),
+            "probes": json_bytes(fleet.fixes(end_ms, period_ms=15_000)),
+        }
         for route, body in bodies.items():
             receipt = server.client.post(f"/v1/{route}", content=body).raise_for_status()
             accepted += receipt.json()["accepted"]

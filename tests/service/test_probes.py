@@ -27,7 +27,7 @@ END_MS = START_MS + HOUR_MS // 4
 @pytest.fixture(scope="module")
 def fixes(town):
     fleet = Fleet(Traffic(town, 1, "UTC"), 6, START_MS)
-    return fleet.fixes(fleet.drive(END_MS), 10_000).sort("timestamp", "vehicle_id")
+    return fleet.fixes(END_MS, 10_000).sort("timestamp", "vehicle_id")
 
 
 def post_fixes(service, fixes):

@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Bools, Ints
@@ -37,7 +36,7 @@ class Intake:
     clock: Clock
     health: Health
     metrics: Metrics
-    _area: tuple[Network, tuple[float, float, float, float]] | None = None
+    _known_to_have_lines: Network | None = None
 
     def add_observations(
         self, model: Model, body: bytes, content_type: str, options: ReadOptions, max_rows: int
@@ -59,6 +58,7 @@ class Intake:
     def add_fixes(
         self, model: Model, body: bytes, content_type: str, options: ReadOptions, max_rows: int
     ) -> Receipt:
+        self._require_lines(model.network)
         fixes, rejected = parse_fixes(
             body,
             content_type,
@@ -66,25 +66,20 @@ class Intake:
             now_ms=self.clock.now_ms(),
             vehicle_key=self.vehicle_key,
             max_rows=max_rows,
-            area=self._area_of(model.network),
+            area=model.network.area,
         )
         index = fixes["index"].to_numpy()
         due, ahead = self._refuse_future(fixes["time_ms"].to_numpy(), index)
         return self._store("fix", fixes.filter(due), index[due], rejected + ahead)
 
-    def _area_of(self, network: Network) -> tuple[float, float, float, float]:
-        known = self._area
-        if known is None or known[0] is not network:
-            if not can_match(network):
-                raise InputError(
-                    "Fixes cannot be matched, since this model's network has no line geometries. "
-                    "Post travel times to /v1/observations, or calibrate on a network with lines.",
-                    "no_geometry",
-                )
-            west, south = np.nanmin(network.bounds[:, :2], axis=0).tolist()
-            east, north = np.nanmax(network.bounds[:, 2:], axis=0).tolist()
-            known = self._area = network, (west, south, east, north)
-        return known[1]
+    def _require_lines(self, network: Network) -> None:
+        if network is not self._known_to_have_lines and not can_match(network):
+            raise InputError(
+                "Fixes cannot be matched, since this model's network has no line geometries. "
+                "Post travel times to /v1/observations, or calibrate on a network with lines.",
+                "no_geometry",
+            )
+        self._known_to_have_lines = network
 
     def _refuse_future(self, time_ms: Ints, index: Ints) -> tuple[Bools, list[Rejection]]:
         """Rows a little ahead wait for their time. With a manual clock, all of them do."""

@@ -66,6 +66,7 @@ def test_each_form_of_body(body, rows, content_type):
         ({"count": 0}, "no_vehicles"),
         ({"count": -1}, "bad_count"),
         ({"timestamp": "yesterday"}, "bad_time"),
+        ({"timestamp": "2024-02-30T07:59:00Z"}, "bad_time"),
         ({"timestamp": ""}, "bad_time"),
         ({"timestamp": 12}, "bad_time"),
         ({"timestamp": "01/02/2024 08:00"}, "ambiguous_date"),

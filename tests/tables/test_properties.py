@@ -16,6 +16,7 @@ from roadmirror.errors import InputError
 from roadmirror.network.reading import read_network, write_network
 from roadmirror.network.segments import Network
 from roadmirror.tables.dates import spell_out
+from roadmirror.tables.iso import ISO_SHAPE, read_iso
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport
 from roadmirror.tables.times import EARLIEST_MS, LATEST_MS, parse_time_ms
@@ -139,13 +140,14 @@ def test_other_rows_never_change_a_good_one(others, data):
 @seeded
 @given(
     st.datetimes(datetime(1991, 1, 1), datetime(2098, 1, 1), timezones=st.just(UTC)),  # noqa: DTZ001
-    st.integers(-12 * 60, 14 * 60),
+    st.just(0) | st.integers(-12 * 60, 14 * 60),
     st.sampled_from("T "),
 )
 def test_bulk_and_single_parsers_agree_with_the_standard_library(time, offset_min, between):
     text = time.astimezone(timezone(timedelta(minutes=offset_min))).isoformat(between)
     expected = (time - datetime.fromtimestamp(0, UTC)) // timedelta(milliseconds=1)
     assert parse_time_ms(text, None) == expected
+    assert read_iso(pl.Series([text, text + "?"]), ISO_SHAPE.fullmatch(text))[0] == expected
     assert set(spell_out(text).ms_by_order.values()) == {expected}
 
 

@@ -31,7 +31,7 @@ def looks_like_json(text: bytes) -> bool:
 
 def is_json_lines(text: bytes) -> bool:
     """Whether each line is a row, rather than a part of one document."""
-    start = _FIRST_LINES.match(text)
+    start = _FIRST_LINES.match(text) if b"\n" in text.rstrip() else None
     if not start or start[1].startswith(b"["):
         return False
     first, second = start.groups()

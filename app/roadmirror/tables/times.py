@@ -12,6 +12,7 @@ import polars as pl
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.errors import InputError
 from roadmirror.tables.dates import spell_out
+from roadmirror.tables.iso import ISO_SHAPE, read_iso
 from roadmirror.tables.layouts import OBSERVATIONS, TIME_COLUMNS, header_key
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.rows import Reading, Rows, quote
@@ -23,14 +24,10 @@ LATEST_MS = datetime(2100, 1, 1, tzinfo=UTC).timestamp() * 1000
 
 _WITH_A_CLOCK = ("timestamp", "timestamp_utc")
 _CALENDAR_MS = (-6e13, 2.5e14)  # within the years 1 to 9999
-_ISO = re.compile(
-    r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d(:\d\d)?((?<=:\d\d:\d\d)\.\d+)?(?P<offset>Z|[-+]\d\d:?\d\d)?"
-)
 _OFFSET = r"(?i)(:\d\d(?:[.,]\d+)?) ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$"
 _ROUNDED_BY_A_SPREADSHEET = "^[0-9][.,][0-9]{0,5}[eE]"
 _TIME_LIKE = re.compile("(?!.*(?:travel|journey|zone)).*(?:time|stamp|date$)")
 _ISO_SHAPES_IN_BULK = 4
-_WORTH_CACHING = 10_000
 
 
 def parse_time_ms(text: str, timezone: str | None) -> int:
@@ -129,11 +126,11 @@ def _read_cells(rows: Rows, name: str, wanted: Bools) -> tuple[Floats, Bools]:
     if rows.reading.options.local_times:
         text = text.str.replace(_OFFSET, "${1}")
     for _ in range(_ISO_SHAPES_IN_BULK):
-        shape = _ISO.fullmatch(text[int(rest[0])] or "")
+        shape = ISO_SHAPE.fullmatch(text[int(rest[0])] or "")
         if not shape:
             break
         _warn_of_npmrds_times(rows.reading, shape)
-        time_ms[rest] = _read_iso(text if len(rest) == len(text) else text.gather(rest), shape)
+        time_ms[rest] = read_iso(text if len(rest) == len(text) else text.gather(rest), shape)
         naive[rest] = not shape["offset"]
         rest = rest[~(time_ms[rest] >= EARLIEST_MS)]
         if not len(rest):
@@ -155,17 +152,6 @@ def _from_epoch(numbers: Floats) -> Floats:
         fits = (numbers >= EARLIEST_MS * per_ms) & (numbers < LATEST_MS * per_ms)
         np.divide(numbers, per_ms, out=time_ms, where=fits)
     return time_ms.round()
-
-
-def _read_iso(text: pl.Series, shape: re.Match[str]) -> Floats:
-    """Read the cells that have one shape of ISO 8601. An exact pattern is several times faster."""
-    between, seconds, fraction, offset = shape.groups("")
-    pattern = f"%Y-%m-%d{between}%H:%M{':%S' * bool(seconds)}{'%.f' * bool(fraction)}"
-    pattern += offset if offset in ("", "Z") else "%z"
-    times = text.str.to_datetime(
-        pattern, time_unit="ms", strict=False, cache=len(text) > _WORTH_CACHING
-    )
-    return times.cast(pl.Float64).to_numpy()
 
 
 def _warn_of_npmrds_times(reading: Reading, shape: re.Match[str]) -> None:

@@ -29,6 +29,20 @@ def test_the_verdict_names_the_least_coverage_that_is_worthwhile(evaluation):
     assert "12.0% below" in found.headline
 
 
+def test_a_gain_that_takes_dense_coverage_is_not_called_worthwhile(evaluation):
+    found = verdict(with_errors(evaluation, {0.01: 9.9, 0.1: 9.5, 0.5: 8}))
+    assert not found.worthwhile
+    assert "gains little here from a few vehicles. With 10%" in found.headline
+    assert "With 50%" in found.remarks[0]
+
+
+def test_the_verdict_says_how_far_ahead_forecasts_pay(evaluation):
+    errors = {(0.05, 0): 8, (0.05, 30): 9.5, (0.2, 0): 7, (0.2, 30): 8.5, (0.2, 60): 9.5}
+    trials = [Trial(*where, error, 10, 10, 0.8) for where, error in errors.items()]
+    remarks = verdict(replace(evaluation, trials=trials)).remarks
+    assert "Forecasts gain 10% or more up to 30 minutes ahead, from 20% coverage." in remarks
+
+
 def test_the_verdict_is_plain_when_the_model_loses(evaluation):
     found = verdict(with_errors(evaluation, {0.01: 10.1, 0.04: 10.2}, within=0.6))
     assert not found.worthwhile

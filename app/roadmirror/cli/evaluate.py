@@ -59,11 +59,14 @@ def _print(result: "Evaluation") -> None:
     from roadmirror.evaluation import findings
 
     columns = (Column(_on_two_lines(name), justify="right") for name in findings.HEADER)
-    table = Table(*columns, box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
+    table = Table(
+        *columns, box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False
+    )
     for row in findings.table_rows(result):
         table.add_row(*row)
     verdict, terminal = findings.verdict(result), console()
-    terminal.print(findings.scope(result), table, findings.LEGEND, "", sep="\n", soft_wrap=False)
+    terminal.print(findings.scope(result), "", table, "", sep="\n", soft_wrap=False)
+    terminal.print(findings.LEGEND, end="\n\n", soft_wrap=False)
     terminal.print(verdict.headline, style="bold", soft_wrap=False)
     terminal.print(*verdict.remarks, sep="\n", soft_wrap=False)
 

@@ -30,7 +30,7 @@ class Chart:
 
     width: ClassVar[int] = 460
     height: ClassVar[int] = 260
-    left: ClassVar[int] = 44
+    left: ClassVar[int] = 54
     right: ClassVar[int] = 440
     bottom: ClassVar[int] = 214
 

@@ -8,6 +8,7 @@ from roadmirror.evaluation.evaluate import Evaluation, Trial
 from roadmirror.evaluation.holdout import COVERAGES
 
 WORTHWHILE_GAIN = 0.10  # on the time-of-day median
+FEW_VEHICLES_COVERAGE = 0.10
 _CLEAR_GAIN = 0.02  # on the fading last reading
 _SOUND_INTERVAL = (0.75, 0.85)
 _FAIR_HISTORY_DAYS = 5
@@ -45,7 +46,7 @@ def table_rows(evaluation: Evaluation) -> Iterator[tuple[str, ...]]:
     for trial in evaluation.trials:
         yield (
             percent(trial.coverage),
-            _vehicles(evaluation, trial),
+            "" if trial.horizon_min else _vehicles(evaluation, trial),
             str(trial.horizon_min),
             *(f"{error:.2f}" for error in (trial.model_s, trial.median_s, trial.fading_s)),
             *(f"{gain:z.1%}" for gain in (trial.gain_on_median, trial.gain_on_fading)),
@@ -63,39 +64,47 @@ def scope(evaluation: Evaluation) -> str:
 
 
 def verdict(evaluation: Evaluation) -> Verdict:
-    """Whether the model is worth running, and from how many vehicles."""
+    """Whether the model is worth running with few vehicles, and how many it takes."""
     nowcasts = evaluation.nowcasts
+    sparse = [trial for trial in nowcasts if trial.coverage <= FEW_VEHICLES_COVERAGE]
     enough = next((trial for trial in nowcasts if trial.gain_on_median >= WORTHWHILE_GAIN), None)
-    trial = enough or nowcasts[-1]
-    finding = (
-        f"{percent(trial.coverage)} of the segments observed in each slot (vehicles on the road: "
-        f"{_vehicles(evaluation, trial)}), its error is "
-        f"{_against(trial.gain_on_median)} the time-of-day median's."
+    if enough is None:
+        answer, trial = "The model gains little here.", nowcasts[-1]
+        more = ["On an ordinary day, a table of medians by time of day would do nearly as well."]
+    elif enough not in sparse:
+        answer, trial = "The model gains little here from a few vehicles.", sparse[-1]
+        more = [f"It takes dense coverage to pay. {_finding(evaluation, enough)}"]
+    else:
+        answer, trial = "The model is worth running here.", enough
+        more = [_finding(evaluation, nowcasts[-1])] if enough != nowcasts[-1] else []
+    remarks = [*more, *_comparisons(evaluation, trial), *_cautions(evaluation)]
+    return Verdict(enough in sparse, f"{answer} {_finding(evaluation, trial)}", remarks)
+
+
+def _finding(evaluation: Evaluation, trial: Trial) -> str:
+    return (
+        f"With {percent(trial.coverage)} of the segments observed in each slot (vehicles on the "
+        f"road: {_vehicles(evaluation, trial)}), its error is {_against(trial.gain_on_median)} the "
+        "time-of-day median's."
     )
-    if enough:
-        headline = f"The model is worth running here. With {finding}"
-    else:
-        headline = f"The model gains little here. With {finding}"
-    return Verdict(bool(enough), headline, list(_remarks(evaluation, trial, bool(enough))))
 
 
-def _remarks(evaluation: Evaluation, trial: Trial, worthwhile: bool) -> Iterator[str]:
-    densest = evaluation.nowcasts[-1]
-    if not worthwhile:
-        yield "On an ordinary day, a table of medians by time of day would do nearly as well."
-    elif trial != densest:
-        yield f"At {percent(densest.coverage)} coverage the gain is {densest.gain_on_median:.1%}."
+def _comparisons(evaluation: Evaluation, trial: Trial) -> Iterator[str]:
+    where = f"At {percent(trial.coverage)} coverage"
+    rival = "fading each segment's own last reading"
     if trial.gain_on_fading >= _CLEAR_GAIN:
+        yield f"{where} its error is {_against(trial.gain_on_fading)} that of {rival}."
+    else:
+        yield f"{where} it has no clear lead on a simpler method: {rival}."
+    paying = [t for t in evaluation.trials if t.horizon_min and t.gain_on_median >= WORTHWHILE_GAIN]
+    if paying:
+        furthest = max(paying, key=lambda forecast: forecast.horizon_min)
         yield (
-            f"At {percent(trial.coverage)} coverage its error is {_against(trial.gain_on_fading)} "
-            "that of fading each segment's own last reading."
+            f"Forecasts gain {WORTHWHILE_GAIN:.0%} or more up to {furthest.horizon_min} minutes "
+            f"ahead, from {percent(furthest.coverage)} coverage."
         )
     else:
-        yield (
-            f"At {percent(trial.coverage)} coverage it has no clear lead on a simpler method: "
-            "fading each segment's own last reading."
-        )
-    yield from _cautions(evaluation)
+        yield f"Forecasts gain under {WORTHWHILE_GAIN:.0%} on the median at every coverage tested."
 
 
 def _cautions(evaluation: Evaluation) -> Iterator[str]:

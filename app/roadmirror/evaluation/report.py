@@ -26,19 +26,20 @@ def render(evaluation: Evaluation) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    worst = worst_segments(evaluation).to_dicts()
+    ranked = worst_segments(evaluation)
+    drawn = ranked.filter(pl.col("readings") >= pl.col("readings").median()).head(_SEGMENTS_DRAWN)
     return templates.get_template("report.html").render(
         version=__version__,
         findings=findings,
         evaluation=evaluation,
         charts=_overview(evaluation),
-        worst=worst,
-        days=[_day(evaluation, row["segment"], row["id"]) for row in worst[:_SEGMENTS_DRAWN]],
+        worst=ranked.head(_WORST_SEGMENTS).to_dicts(),
+        days=[_day(evaluation, *row) for row in drawn.select("segment", "id").rows()],
     )
 
 
 def worst_segments(evaluation: Evaluation) -> pl.DataFrame:
-    """Those whose error is the largest share of their travel time: long ones do not crowd in."""
+    """Ranked by error as a share of the travel time, so that long ones do not crowd the top."""
     truth, network = pl.col("truth_s"), evaluation.model.network
     errors = evaluation.details.group_by("segment").agg(
         readings=pl.len(),
@@ -52,7 +53,6 @@ def worst_segments(evaluation: Evaluation) -> pl.DataFrame:
         errors.filter(readings >= readings.median().clip(upper_bound=_LEAST_READINGS))
         .with_columns(relative=pl.col("model_s") / pl.col("mean_s"))
         .sort("relative", "segment", descending=True)
-        .head(_WORST_SEGMENTS)
     )
     rows = worst["segment"]
     return worst.with_columns(id=network.ids[rows], name=network.segments["name"][rows])

@@ -11,7 +11,11 @@ def with_real_ids(value, name=None):
         return {key: with_real_ids(item, key) for key, item in value.items()}
     if isinstance(value, list):
         return [with_real_ids(item, name) for item in value]
-    if name in ("segment_id", "segment_ids", "ids") and isinstance(value, str) and len(value) % 3 < 2:
+    if (
+        name in ("segment_id", "segment_ids", "ids")
+        and isinstance(value, str)
+        and len(value) % 3 < 2
+    ):
         return f"s{len(value) + 1}"
     return value
 

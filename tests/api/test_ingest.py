@@ -53,6 +53,7 @@ def test_a_bad_row_is_rejected_alone_and_only_all_bad_rows_give_422(client):
 def test_the_query_settles_what_the_body_leaves_open(client):
     body = "segment_id,speed,timestamp\ns1,10,2026-03-02 08:41\n"
     assert client.post("/v1/observations", content=body).status_code == 422
+    assert problem(client.post("/v1/observations?speed_unit=knots", content=body))[0] == 422
     options = {"speed_unit": "mps", "timezone": "Europe/Paris"}
     assert client.post("/v1/observations", content=body, params=options).json()["accepted"] == 1
     client.post("/v1/cycles")

@@ -117,6 +117,17 @@ def test_oversized_headers_and_other_protocols_get_a_problem(server):
     assert len(many.json()["predictions"]) == 1
 
 
+def test_head_and_an_offer_of_http2_work_as_clients_expect(server):
+    head = server.client.head("/v1/network")
+    assert (head.headers["etag"], head.content) == (
+        server.client.get("/v1/network").headers["etag"],
+        b"",
+    )
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": ""}
+    row = {"segment_id": "s9", "speed_kmh": 9}
+    assert server.client.post("/v1/observations", json=row, headers=offer).json()["accepted"] == 1
+
+
 def test_a_stated_length_past_the_limit_is_refused_before_the_body_is_sent(server):
     head = b"POST /v1/observations HTTP/1.1\r\nContent-Length: 999999999999\r\n\r\n"
     with sending(server, head) as line:

@@ -8,6 +8,7 @@ from fastapi import FastAPI
 from fastapi.middleware import Middleware
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CollectorRegistry
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 import roadmirror
 from roadmirror.api import ingest, model, monitoring, predictions, problems, routes, stream
@@ -38,6 +39,7 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
         strict_content_type=False,  # AccessGate keeps other sites out, whatever the type
         lifespan=_lifespan,
         middleware=[
+            Middleware(_head_as_get),
             Middleware(monitoring.RequestRecorder, registry),
             Middleware(LoadGate, settings),
             Middleware(AccessGate, settings),
@@ -55,6 +57,17 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
         app.include_router(module.router)
     describe_gates(app.openapi())
     return app
+
+
+def _head_as_get(app: ASGIApp) -> ASGIApp:
+    """FastAPI's GET routes do not answer HEAD. The server leaves out the body by itself."""
+
+    async def answer(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope.get("method") == "HEAD" and scope["path"] != "/v1/stream":
+            scope = {**scope, "method": "GET"}
+        await app(scope, receive, send)
+
+    return answer
 
 
 @asynccontextmanager

@@ -1,6 +1,7 @@
 """Limits below the application, on requests that never reach it and answers never read."""
 
 import asyncio
+import re
 import weakref
 from typing import Any
 
@@ -14,6 +15,13 @@ from roadmirror.api import problems
 from roadmirror.errors import RoadmirrorError
 
 MAX_HEAD_BYTES = 64 << 10
+_HTTP2_OFFER = re.compile(rb"\r\nupgrade:(?= *h2c\r\n)", re.IGNORECASE)
+
+
+def _declining_http2(data: bytes) -> bytes:
+    """Java's client offers HTTP/2 by default, and the parser drops the body of such a request."""
+    head, gap, body = data.partition(b"\r\n\r\n")
+    return _HTTP2_OFFER.sub(b"\r\nignored:", head + gap) + body
 
 
 class BoundedConnection(HttpToolsProtocol):
@@ -42,7 +50,7 @@ class BoundedConnection(HttpToolsProtocol):
         if self._head_bytes is not None:
             room = MAX_HEAD_BYTES - self._head_bytes
             self._head_bytes += len(data[:room])
-            super().data_received(data[:room])
+            super().data_received(_declining_http2(data[:room]))
             data = data[room:]
             if self._head_bytes == MAX_HEAD_BYTES:
                 detail = f"The URL and headers are over {MAX_HEAD_BYTES:,} bytes. Ask for less."

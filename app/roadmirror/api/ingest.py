@@ -6,15 +6,14 @@ from typing import Annotated, Any, TypeVar
 
 import anyio
 import orjson
-from fastapi import APIRouter, Body, Depends, Query, Request, Response
-from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr
+from fastapi import APIRouter, Body, Request, Response
+from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictInt, StrictStr
 
 from roadmirror.api import problems
 from roadmirror.api.dependencies import ServiceDep, SettingsDep
-from roadmirror.api.posted_tables import FIXES_BODY, OBSERVATIONS_BODY
+from roadmirror.api.posted_tables import FIXES_REQUEST, OBSERVATIONS_REQUEST, read_options
 from roadmirror.api.schemas import Cycle, Receipt
 from roadmirror.service import intake
-from roadmirror.tables.options import DateOrder, DecimalMark, ReadOptions, RepeatedHour, SpeedUnit
 from roadmirror.tables.times import parse_time_ms
 
 Result = TypeVar("Result")
@@ -31,44 +30,24 @@ _RECEIPTS: dict[int | str, dict[str, Any]] = {
 }
 
 
-class ReadingQuery(BaseModel):
-    """The command line's flags for reading a file, for bodies that need them."""
-
-    timezone: str | None = Field(None, description="Of times with no offset. Default: the model's.")
-    speed_unit: SpeedUnit | None = Field(None, description="Of a column named just `speed`.")
-    date_order: DateOrder | None = Field(None, description="How to read 01/02/2024.")
-    repeated_hour: RepeatedHour | None = Field(None, description="Which pass of that autumn hour.")
-    decimal: DecimalMark | None = Field(None, description="The mark in 1.234 or 1,234.")
-    encoding: str | None = Field(None, alias="text_encoding", description="If it is not UTF-8.")
-
-
-async def _read_options(query: Annotated[ReadingQuery, Query()]) -> ReadOptions:
-    return ReadOptions(**query.model_dump())
-
-
-OptionsDep = Annotated[ReadOptions, Depends(_read_options)]
-
-
-@router.post("/observations", responses=_RECEIPTS, openapi_extra=OBSERVATIONS_BODY)
+@router.post("/observations", responses=_RECEIPTS, openapi_extra=OBSERVATIONS_REQUEST)
 async def add_observations(
-    request: Request, service: ServiceDep, settings: SettingsDep, options: OptionsDep
+    request: Request, service: ServiceDep, settings: SettingsDep
 ) -> Response:
     """Take travel times or speeds. A bad row is rejected alone, and a repeat counts once."""
-    return await _acknowledge(request, service.add_observations, options, settings.max_rows)
+    return await _acknowledge(request, service.add_observations, settings.max_rows)
 
 
-@router.post("/probes", responses=_RECEIPTS, openapi_extra=FIXES_BODY)
-async def add_probes(
-    request: Request, service: ServiceDep, settings: SettingsDep, options: OptionsDep
-) -> Response:
+@router.post("/probes", responses=_RECEIPTS, openapi_extra=FIXES_REQUEST)
+async def add_probes(request: Request, service: ServiceDep, settings: SettingsDep) -> Response:
     """Take GPS fixes, which the next cycle matches to the roads."""
-    return await _acknowledge(request, service.add_fixes, options, settings.max_rows)
+    return await _acknowledge(request, service.add_fixes, settings.max_rows)
 
 
 async def _acknowledge(
-    request: Request, add: Callable[..., intake.Receipt], options: ReadOptions, max_rows: int
+    request: Request, add: Callable[..., intake.Receipt], max_rows: int
 ) -> Response:
-    body = await request.body()
+    body, options = await request.body(), read_options(request)
     content_type = request.headers.get("content-type", "")
     receipt = await _write(request, partial(add, body, content_type, options, max_rows=max_rows))
     all_rejected = receipt.rejected and not (receipt.accepted or receipt.duplicates)
@@ -78,7 +57,7 @@ async def _acknowledge(
 class CycleRequest(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    at: StrictStr | StrictInt | None = Field(
+    at: StrictStr | StrictInt | StrictFloat | None = Field(
         None,
         description="Move a manual clock to this time first: ISO 8601, or epoch s or ms.",
         examples=["2026-03-02T07:44:00Z"],

@@ -83,7 +83,7 @@ async def get_prediction(
     predictions = (
         await run_in_threadpool(snapshot.at, horizon_min) if horizon_min else snapshot.at(0)
     )
-    text = Prediction.of(predictions, row).model_dump_json()
+    text = Prediction.model_validate(predictions.row(row)).model_dump_json()
     response = Response(text, media_type=MEDIA_TYPES[Format.JSON])
     return _marked(response, service.status().stale)
 

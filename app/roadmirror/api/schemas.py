@@ -1,12 +1,10 @@
 """The shapes of the answers, with the examples that /docs shows."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from roadmirror.engine.predictions import SOURCES, Predictions
 from roadmirror.service.publication import Publication
 
 Time = Annotated[datetime, Field(examples=["2026-03-02T07:40:00Z"])]
@@ -44,32 +42,6 @@ class Prediction(BaseModel):
     belief: float = Field(description="Above 0.5 is slower than usual.", examples=[0.74])
     source: Literal["observed", "inferred", "typical"]
     observed_age_s: float | None = Field(description="Null with no recent reading.", examples=[40])
-
-    @classmethod
-    def of(cls, predictions: Predictions, row: int) -> "Prediction":
-        """A row of ``predictions.table()``, without Polars.
-
-        Each call to Polars gives up the GIL, and under ingest it takes milliseconds to get back.
-        """
-
-        def rounded(value: np.floating[Any], decimals: int = 3) -> float:
-            return float(np.float64(value).round(decimals))
-
-        model, seconds = predictions.model, predictions.travel_time_s[row]
-        age_s = predictions.observed_age_s[row]
-        return cls(
-            segment_id=model.network.ids[row],
-            timestamp=instant(predictions.time_ms),
-            travel_time_s=rounded(seconds),
-            travel_time_low_s=rounded(predictions.low_s[row]),
-            travel_time_high_s=rounded(predictions.high_s[row]),
-            speed_kmh=rounded(3.6 * model.network.length_m[row] / seconds),
-            typical_travel_time_s=rounded(predictions.typical_s[row]),
-            free_flow_travel_time_s=rounded(model.free_flow_s[row]),
-            belief=rounded(predictions.belief[row], decimals=4),
-            source=SOURCES[predictions.source[row]],
-            observed_age_s=None if np.isnan(age_s) else rounded(age_s),
-        )
 
 
 class Published(BaseModel):

@@ -59,7 +59,7 @@ def _within(network: Network, rows: Ints, bbox: str) -> Ints:
             f"bbox takes west,south,east,north in degrees, as in 10,56.1,10.3,56.2, not {bbox!r}.",
             "bad_bbox",
         )
-    if not network.segments["geometry"].count():
+    if network.area is None:
         raise InputError("The network has no geometry, so bbox cannot be used.", "no_geometry")
     left, bottom, right, top = network.bounds[rows].T
     # As in GeoJSON, a box whose west lies east of its east spans the antimeridian.

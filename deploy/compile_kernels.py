@@ -1,0 +1,53 @@
+"""Fill Numba's cache while the image is built, by doing each job once on simulated data."""
+
+import tempfile
+from pathlib import Path
+
+from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.history import History
+from roadmirror.engine.engine import Engine
+from roadmirror.model.store import ModelStore
+from roadmirror.routing.routes import Planner
+from roadmirror.service.service import Service
+from roadmirror.service.settings import Settings
+from roadmirror.simulation.city import grid_city
+from roadmirror.simulation.fleet import sample_history
+from roadmirror.simulation.traffic import Traffic
+from roadmirror.simulation.vehicles import Fleet
+from roadmirror.tables.writing import json_bytes
+
+START_MS = 1_772_438_400_000
+MINUTE_MS = 60_000
+LARGE_CITY = 40_000  # segments: enough for the solver to use its threads
+
+
+def calibrate_and_serve(folder: Path) -> None:
+    traffic = Traffic(grid_city(60))
+    history = History.of(sample_history(traffic, START_MS - 4_320 * MINUTE_MS, 3, coverage=0.2))
+    ModelStore(folder / "store").save(calibrate(traffic.network, history, "UTC"))
+    fleet = Fleet(traffic, 10, START_MS)
+    settings = Settings(store=folder / "store", state=str(folder / "state"), clock="manual")
+    for minutes in (10, 11, 30):  # each start resumes from the last one's log
+        with Service(settings) as service:
+            now_ms = START_MS + minutes * MINUTE_MS
+            passages = fleet.drive(now_ms)
+            service.add_observations(json_bytes(fleet.observations(passages)), "", max_rows=10**6)
+            service.add_fixes(json_bytes(fleet.fixes(passages, 10_000)), "", max_rows=10**6)
+            snapshot = service.cycle(now_ms).snapshot
+    corners = traffic.network.bounds[[0, -1], :2].tolist()
+    Planner(snapshot, depart_in_min=15).between(*map(tuple, corners))
+
+
+def solve_a_large_city() -> None:
+    traffic = Traffic(grid_city(LARGE_CITY))
+    engine = Engine(calibrate(traffic.network, None, "UTC"))
+    (readings,) = sample_history(traffic, START_MS, days=0.003, coverage=0.05)
+    for part in (readings[1:], readings[:1]):  # a whole solve, then a small update
+        engine.add(part)
+        engine.cycle(START_MS + 4 * MINUTE_MS).at(0)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        calibrate_and_serve(Path(name))
+    solve_a_large_city()

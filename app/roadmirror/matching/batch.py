@@ -1,7 +1,6 @@
 """Matching files of any size: the fixes are shared out by vehicle, and each share matched alone."""
 
 import math
-import os
 import tempfile
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
@@ -34,8 +33,9 @@ class MatchedShare:
     fraction: float  # of all shares
 
 
-def vehicle_shares(files: Sequence[Path]) -> list[pl.Expr]:
-    """Filters that split the vehicles evenly. They depend on the input alone, as the result must."""
+def vehicle_shares(paths: Sequence[Path], report: ReadReport) -> list[pl.Expr]:
+    """Filters that split the vehicles evenly, and depend on nothing but the input."""
+    files = [file for path in paths for file in list_files(path, report.warn)]
     size = sum(file.stat().st_size for file in files if file.exists())
     count = max(_MIN_SHARES, math.ceil(size / _FILE_BYTES_PER_SHARE))
     edges = [2**64 * share // count - 2**63 for share in range(count + 1)]
@@ -69,11 +69,11 @@ def match_share(matcher: Matcher, fraction: float, *frames: pl.DataFrame) -> Mat
 def match_files(
     paths: Sequence[Path], matcher: Matcher, options: ReadOptions, report: ReadReport
 ) -> Iterator[MatchedShare]:
-    """Match on this machine's cores. The fixes wait in a private temporary folder, not in memory."""
-    shares = vehicle_shares([file for path in paths for file in list_files(path, report.warn)])
-    threads = min(pl.thread_pool_size(), os.cpu_count() or 1)
+    """Match on this machine's cores. The fixes wait in a private temporary folder."""
+    shares = vehicle_shares(paths, report)
+    threads = pl.thread_pool_size()  # which heeds a container's share of the cores
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(threads) as pool:
-        waiting = _put_aside(read_fixes(paths, options, report, matcher.area), Path(folder))
+        waiting = _put_aside(read_fixes(paths, options, report, matcher.network.area), Path(folder))
 
         def run(share: pl.Expr) -> MatchedShare:
             return match_share(matcher, 1 / len(shares), waiting.filter(share).collect())
@@ -109,7 +109,7 @@ def no_fixes() -> InputError:
 
 
 def tally(shares: Iterator[MatchedShare], counts: Counter[str]) -> Iterator[MatchedShare]:
-    """Add the shares' outcomes to ``counts``, and refuse a result for which no fix was on a road."""
+    """Add the shares' outcomes to ``counts``, and fail if no fix was near a road."""
     for share in shares:
         counts.update(share.counts)
         yield share

@@ -53,43 +53,26 @@ class Matcher:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._roads = Roads(network)
-        lows, highs = network.bounds[:, :2], network.bounds[:, 2:]
-        self.area: Floats = np.append(np.nanmin(lows, axis=0), np.nanmax(highs, axis=0))
 
     def match(self, fixes: np.ndarray, driving_since_ms: int = _NEVER_MS) -> Matching:
-        """Match ``sorted_fixes``. A vehicle heard since ``driving_since_ms`` is still on its way."""
+        """Match ``sorted_fixes``. Vehicles heard after ``driving_since_ms`` are on their way."""
         position = self._roads.to_metres(np.column_stack([fixes["lon"], fixes["lat"]]))
         outcome = screen(fixes, position)
-        trip = np.cumsum(outcome == Outcome.PARKED)
-        rows = np.flatnonzero(outcome == Outcome.MATCHED)
-        waypoints, first = find_waypoints(fixes[rows], position[rows], trip[rows])
-        size = np.diff(first, append=len(rows))
-        growing = _still_growing(fixes, trip, rows[first + size - 1], driving_since_ms)
-        waiting = np.zeros(len(fixes), bool)
-        waiting[rows] = np.repeat(growing, size)
+        waypoints, waypoint = _finished_waypoints(fixes, position, outcome, driving_since_ms)
+        waiting = (outcome == Outcome.MATCHED) & (waypoint < 0)
+        route = find_route(self._roads, waypoints)
+        rows = np.flatnonzero(waypoint >= 0)
+        outcome[rows] = route.outcome[waypoint[rows]]
 
-        route = find_route(self._roads, Waypoints._make(column[~growing] for column in waypoints))
-        rows = rows[~waiting[rows]]
-        waypoint = np.repeat(np.arange(len(route.trace)), size[~growing])
-        outcome[rows] = route.outcome[waypoint]
-        on_road = route.trace[waypoint] >= 0
-        rows, waypoint = rows[on_road], waypoint[on_road]
-
+        rows = rows[outcome[rows] != Outcome.OFF_ROAD]
+        waypoint, time_ms = waypoint[rows], fixes["time_ms"][rows]
         trace = route.trace[waypoint]
-        along_m = timing.steady(
-            fixes["time_ms"][rows], route.locate(position[rows], waypoint), trace
-        )
+        along_m = timing.steady(time_ms, route.locate(position[rows], waypoint), trace)
         passed_ms, passed_by = timing.passing_times(
-            fixes["time_ms"][rows], along_m, trace, route.junction_m, route.free_flow_s
+            time_ms, along_m, trace, route.junction_m, route.free_flow_s
         )
-        steps = self._whole_steps(route, along_m, passed_ms, passed_by)
-        traversals = Observations.of(
-            route.path[steps],
-            passed_ms[steps + 1],
-            np.diff(passed_ms)[steps] / 1000,
-            vehicle=fixes["vehicle"][rows[trace.searchsorted(route.path_trace[steps])]],
-        )
-        leads_waypoint = np.diff(waypoint, prepend=-1) > 0
+        vehicle = fixes["vehicle"][rows[trace.searchsorted(route.path_trace)]]
+        leads_waypoint, passed = np.diff(waypoint, prepend=-1) > 0, passed_by >= 0
 
         def spread(values: np.ndarray, otherwise: float) -> np.ndarray:
             column = np.full(len(fixes), otherwise, values.dtype)
@@ -97,21 +80,27 @@ class Matcher:
             return column
 
         return Matching(
-            traversals,
-            outcome,
-            spread(trace, -1),
-            spread(along_m, np.nan),
-            spread(route.settled[waypoint], False),
-            spread(route.resume_on[waypoint] * leads_waypoint, 0),
-            waiting,
-            *(column[passed_by >= 0] for column in (route.junction_m, passed_ms, passed_by)),
+            traversals=self._traversals(route, vehicle, along_m, passed_ms, passed_by),
+            outcome=outcome,
+            trace=spread(trace, -1),
+            along_m=spread(along_m, np.nan),
+            settled=spread(route.settled[waypoint], False),
+            resume_on=spread(route.resume_on[waypoint] * leads_waypoint, 0),
+            waiting=waiting,
+            junction_m=route.junction_m[passed],
+            passed_ms=passed_ms[passed],
+            passed_by=passed_by[passed],
         )
 
-    def _whole_steps(self, route: Route, along_m: Floats, passed_ms: Ints, passed_by: Ints) -> Ints:
-        """The places in the path of the segments that were driven from end to end."""
+    def _traversals(
+        self, route: Route, vehicle: Ints, along_m: Floats, passed_ms: Ints, passed_by: Ints
+    ) -> Observations:
+        """The segments of the paths that were driven from end to end."""
+        travel_time_s = np.diff(passed_ms) / 1000
         whole = (passed_by[:-1] == route.path_trace) & (passed_by[1:] == route.path_trace)
-        possible = MAX_SPEED_MPS * np.diff(passed_ms) / 1000 >= self.network.length_m[route.path]
-        return np.flatnonzero(whole & possible & ~self._cut_short(route, along_m))
+        possible = MAX_SPEED_MPS * travel_time_s >= self.network.length_m[route.path]
+        steps = Observations.of(route.path, passed_ms[1:], travel_time_s, vehicle=vehicle)
+        return steps[whole & possible & ~self._cut_short(route, along_m)]
 
     def _cut_short(self, route: Route, along_m: Floats) -> Bools:
         """Both sides of each U-turn, unless a fix shows that the vehicle went on to the end.
@@ -131,11 +120,19 @@ class Matcher:
         return cut_short
 
 
-def _still_growing(fixes: np.ndarray, trip: Ints, last_fix: Ints, since_ms: int) -> Bools:
-    """Which waypoints, given by their last fixes, are the latest of a vehicle on its way."""
+def _finished_waypoints(
+    fixes: np.ndarray, position: Floats, outcome: Ints, driving_since_ms: int
+) -> tuple[Waypoints, Ints]:
+    """All waypoints but the latest of each vehicle on its way, and that of each fix, or -1."""
+    trip = np.cumsum(outcome == Outcome.PARKED)
+    rows = np.flatnonzero(outcome == Outcome.MATCHED)
+    waypoints, first = find_waypoints(fixes[rows], position[rows], trip[rows])
+    size = np.diff(first, append=len(rows))
+    last_fix = rows[first + size - 1]
     vehicle = fixes["vehicle"][last_fix]
     latest = np.searchsorted(vehicle, vehicle, "right") == np.arange(1, len(vehicle) + 1)
-    newest_fix = np.searchsorted(fixes["vehicle"], vehicle, "right") - 1
-    has_parked = trip[newest_fix] != trip[last_fix]
-    growing: Bools = latest & ~has_parked & (fixes["time_ms"][last_fix] > since_ms)
-    return growing
+    has_parked = trip[np.searchsorted(fixes["vehicle"], vehicle, "right") - 1] != trip[last_fix]
+    finished = ~latest | has_parked | (fixes["time_ms"][last_fix] <= driving_since_ms)
+    waypoint = np.full(len(fixes), -1)
+    waypoint[rows] = np.repeat(np.where(finished, np.cumsum(finished) - 1, -1), size)
+    return Waypoints._make(column[finished] for column in waypoints), waypoint

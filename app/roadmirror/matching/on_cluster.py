@@ -1,6 +1,5 @@
 """The same matching on a Dask cluster. Fixes pass between workers, never through the client."""
 
-import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -9,16 +8,14 @@ from pathlib import Path
 import polars as pl
 
 from roadmirror.cluster import connect
+from roadmirror.errors import InputError
 from roadmirror.matching.batch import MatchedShare, match_share, no_fixes, vehicle_shares
 from roadmirror.matching.matcher import Matcher
 from roadmirror.network.reading import read_network
-from roadmirror.observations.fixes import read_fixes
+from roadmirror.observations.fixes import Area, read_fixes
 from roadmirror.tables.options import ReadOptions
+from roadmirror.tables.parts import Part, input_parts
 from roadmirror.tables.report import ReadReport
-from roadmirror.tables.sources import list_files
-
-_ROWS_PER_PART = 2_000_000
-_MIN_PARTS = 4
 
 
 def match_on_cluster(
@@ -29,22 +26,23 @@ def match_on_cluster(
     The workers must see the files under the same paths. No task holds anything that cannot be
     computed again from them, so the work outlives any worker.
     """
-    files = [file.resolve() for path in paths for file in list_files(path, report.warn)]
-    shares = vehicle_shares(files)
+    shares = vehicle_shares(paths, report)
     with connect(address) as client:
         from dask.delayed import delayed
 
+        # partial() keeps Dask from searching the plain arguments for tasks.
         matcher = delayed(partial(_load_matcher, network.resolve(), options))()
+        area = matcher.network.area
         parts = [
-            delayed(partial(_read_part, file, rows, options, shares))(matcher.area)
-            for file in files
-            for rows in _row_ranges(file, math.ceil(_MIN_PARTS / len(files)))
-        ]
-        matched = [
-            delayed(_match_parts)(matcher, 1 / len(shares), [part[1][share] for part in parts])
-            for share in range(len(shares))
+            delayed(partial(_read_part, part, options, shares))(area)
+            for part in input_parts(paths, report)
         ]
         reports = delayed([part[0] for part in parts])
+        split = [part[1] for part in parts]
+        matched = [
+            delayed(_match_parts)(matcher, 1 / len(shares), [frames[share] for frames in split])
+            for share in range(len(shares))
+        ]
         futures = deque(client.compute([reports, *matched]))  # type: ignore[no-untyped-call]
         for part_report in futures.popleft().result():
             report.merge(part_report)
@@ -53,29 +51,19 @@ def match_on_cluster(
             yield futures.popleft().result()
 
 
-def _row_ranges(file: Path, at_least: int) -> Sequence[range | None]:
-    """Only Parquet can be read from the middle. A worker says what is wrong with a bad file."""
-    try:
-        rows = pl.scan_parquet(file, glob=False).select(pl.len()).collect().item()
-    except (OSError, pl.exceptions.PolarsError):
-        return [None]
-    size = min(_ROWS_PER_PART, math.ceil(rows / at_least))
-    return [range(at, min(at + size, rows)) for at in range(0, rows, size)] if rows else [None]
-
-
 def _load_matcher(network: Path, options: ReadOptions) -> Matcher:
     return Matcher(read_network(network, options))
 
 
 def _read_part(
-    file: Path,
-    rows: range | None,
-    options: ReadOptions,
-    shares: list[pl.Expr],
-    area: Sequence[float],
+    part: Part, options: ReadOptions, shares: list[pl.Expr], area: Area | None
 ) -> tuple[ReadReport, list[list[pl.DataFrame]]]:
-    report = ReadReport()
-    chunks = list(read_fixes([file], options, report, area, rows))
+    report, chunks = ReadReport(), []
+    try:
+        chunks = list(read_fixes([part.path], options, report, area, part.rows))
+    except InputError as error:
+        if error.code != "no_usable_rows":  # That is for the client to say, of all the parts.
+            raise
     return report, [[chunk.filter(share) for chunk in chunks] for share in shares]
 
 

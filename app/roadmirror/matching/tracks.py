@@ -11,7 +11,7 @@ from roadmirror.matching.cleaning import FIX, MAX_GAP_MS
 
 _FORMAT = 1
 _HEADER = struct.Struct("<II")  # the format, and the number of spans
-_SPAN = np.dtype(("<i8", 2))
+_SPAN_BYTES = 16
 
 
 class Track(NamedTuple):
@@ -30,17 +30,12 @@ class Memory:
     def load(cls, track: Track | None) -> "Memory":
         """A track of another format is forgotten, which costs its vehicle a segment or two."""
         data = track.data if track else b""
-        if len(data) >= _HEADER.size:
-            version, spans = _HEADER.unpack_from(data)
-            start = _HEADER.size + spans * _SPAN.itemsize
-            if (
-                version == _FORMAT
-                and start <= len(data)
-                and (len(data) - start) % FIX.itemsize == 0
-            ):
-                spans_ms = np.frombuffer(data, _SPAN, spans, _HEADER.size)
-                return cls(np.frombuffer(data, FIX, offset=start), spans_ms)
-        return cls(np.zeros(0, FIX), np.zeros((0, 2), np.int64))
+        version, spans = _HEADER.unpack_from(data) if len(data) >= _HEADER.size else (None, 0)
+        start = _HEADER.size + spans * _SPAN_BYTES
+        if version != _FORMAT or start > len(data) or (len(data) - start) % FIX.itemsize:
+            return cls(np.zeros(0, FIX), np.zeros((0, 2), np.int64))
+        spans_ms = np.frombuffer(data, np.dtype("<i8"), 2 * spans, _HEADER.size)
+        return cls(np.frombuffer(data, FIX, offset=start), spans_ms.reshape(-1, 2))
 
     def to_bytes(self) -> bytes:
         header = _HEADER.pack(_FORMAT, len(self.spans_ms))

@@ -18,13 +18,14 @@ from roadmirror.matching.roads import COST_UNIT, Graph, Pieces
 
 MAX_SPEED_MPS = 55.0
 _BEAM = 14 * COST_UNIT  # A hypothesis this far behind the best is given up.
-_SLACK_ERRORS = 6.0  # how much longer than the truth GPS error can make a route
+_SLACK_ERRORS = 3.0  # how much longer than the truth GPS error can make a route
 # How far a standing vehicle may seem to roll back, at no cost and at all.
 _FREE_LAG_ERRORS = 2.0
 _MAX_LAG_ERRORS = 8.0
-# A route may be this many times the straight line, and longer by a turn round a block.
-_DETOUR_RATIO = 3.0
-_DETOUR_M = 500.0
+# A route may be longer than the straight line by this ratio, and by what town speed adds in the
+# time. Where the map lacks a road the trace then breaks, instead of racing round the block.
+_WINDING_RATIO = 1.3
+_DETOUR_MPS = 10.0
 
 # The hypotheses of a trace form a tree. A node is (parent, segment, waypoint, candidate), with a
 # waypoint of -1 for the entry into a segment.
@@ -51,7 +52,7 @@ class _Lattice(NamedTuple):
 
 
 class _Hypotheses(NamedTuple):
-    """The best path to each candidate, ``(2, MAX_CANDIDATES)``: a row for even and odd waypoints."""
+    """The best path to each candidate, in one row for even and one for odd waypoints."""
 
     cost: Floats  # infinite if there is none
     node: Ints
@@ -74,25 +75,34 @@ def find_paths(
 ) -> tuple[Ints, Paths]:
     """A trace ends wherever a waypoint is off the roads, or cannot be reached in time."""
     count, size, rows = len(waypoints.joined), len(graph.length_m), (2, MAX_CANDIDATES)
-    paths = Paths(np.full(count, -1), np.zeros(count, int), *np.zeros((2, count), bool))
+    paths = Paths(
+        np.full(count, -1), np.zeros(count, int), np.zeros(count, bool), np.zeros(count, bool)
+    )
     alive = _Hypotheses(
-        np.zeros(rows), *np.zeros((2, *rows), int), np.zeros(rows), np.zeros(MAX_CANDIDATES)
+        np.zeros(rows), np.zeros(rows, int), np.zeros(rows, int), np.zeros(rows), np.zeros(rows[1])
     )
     labels = _Labels(np.full(size, -1), np.empty(size), np.empty(size), np.empty(size, int))
+    segments = _decode(graph, _lattice(pieces, waypoints, candidates), alive, labels, paths)
+    return np.array(segments, np.int64), paths
 
+
+def _lattice(pieces: Pieces, waypoints: Waypoints, candidates: Candidates) -> _Lattice:
     straight_m = np.hypot(*(waypoints.position - np.roll(waypoints.position, 1, axis=0)).T)
-    limit_m = np.minimum(
-        MAX_SPEED_MPS * waypoints.elapsed_s, _DETOUR_RATIO * straight_m + _DETOUR_M
-    )
-    limit_m = np.where(waypoints.joined, limit_m + _SLACK_ERRORS * waypoints.error_m, -1.0)
+    limit_m = _WINDING_RATIO * straight_m + _DETOUR_MPS * waypoints.elapsed_s
+    limit_m = np.minimum(limit_m, MAX_SPEED_MPS * waypoints.elapsed_s)
     segment = np.where(candidates.piece >= 0, pieces.segment[candidates.piece], -1)
     # Where a trace is resumed, only the stretch that was chosen before may start it.
     resumed = (pieces.stretch[candidates.piece] == waypoints.resume_on[:, None]) & (segment >= 0)
-    start_cost = np.where(resumed | ~resumed.any(axis=1, keepdims=True), candidates.cost, np.inf)
-    lattice = _Lattice(
-        segment, *candidates[1:], start_cost, waypoints.position, waypoints.error_m, limit_m
+    may_start = resumed | ~resumed.any(axis=1, keepdims=True)
+    return _Lattice(
+        segment,
+        candidates.offset_m,
+        candidates.cost,
+        np.where(may_start, candidates.cost, np.inf),
+        waypoints.position,
+        waypoints.error_m,
+        np.where(waypoints.joined, limit_m + _SLACK_ERRORS * waypoints.error_m, -1.0),
     )
-    return np.array(_decode(graph, lattice, alive, labels, paths), np.int64), paths
 
 
 @kernel

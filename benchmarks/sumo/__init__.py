@@ -1,0 +1,1 @@
+"""Matching and prediction, judged by the vehicles of the SUMO traffic simulator."""

@@ -1,0 +1,75 @@
+"""``python -m benchmarks.sumo``, with ``ROADMIRROR_TEST_DATA`` set. It takes several minutes."""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+
+import polars as pl
+
+from benchmarks.matching.peer import run_fastmm
+from benchmarks.report import print_table
+from benchmarks.sumo import paths, predictions
+from benchmarks.sumo.scenario import Town
+from roadmirror.network.osm import read_osm
+
+_TOWNS = {"Krems": ("krems.osm.gz", 3600), "Helsinki": ("Helsinki.osm.pbf", 1800)}  # trips an hour
+# The constants of both matchers were chosen on day 100.
+_PATH_DAY = 101
+_FASTMM = {"max_candidates": 16, "gps_error": 50, "reverse_tolerance": 60}
+_FASTMM_REACH_M = 4000
+
+
+def judge_paths(towns: dict[str, Town]) -> None:
+    rows = []
+    for name, town in towns.items():
+        morning = town.simulate(_PATH_DAY, 3600, _TOWNS[name][1])
+        for period_s in (1, 10, 30, 60, 120):
+            fixes = town.fixes(morning, period_s)
+            matched = paths.as_table(paths.match(town, fixes))
+            by_peer = run_fastmm(town.network, fixes, _FASTMM_REACH_M, **_FASTMM).matched
+            ours, peer = (paths.score_paths(town, morning, each) for each in (matched, by_peer))
+            shares = (ours.on_true_path, peer.on_true_path, ours.found, peer.found)
+            error_s = paths.timing_error_s(morning, matched)
+            rows.append((name, period_s, *(f"{share:.1%}" for share in shares), f"{error_s:.1f}"))
+    header = ["Town", "Seconds between fixes", "On the true path", "fastmm", "Found", "fastmm"]
+    print_table("Matched length, against SUMO's paths", [*header, "Timing error, s"], rows)
+
+
+def judge_predictions(town: Town, history_days: int, test_days: int) -> None:
+    cells = predictions.compare(town, *predictions.simulate(town, history_days, test_days))
+    groups = {
+        "All": cells,
+        "No report for 15 minutes": cells.filter(pl.col("age_s").fill_nan(1e9) >= 900),
+        "At over twice the median": cells.filter(pl.col("true_s") > 2 * pl.col("median_s")),
+    }
+    errors = (pl.col("predicted_s", "median_s", "limit_s") - pl.col("true_s")).abs().mean()
+    print_table(
+        "Mean absolute error in seconds, on segments with no report in the slot",
+        ["Segments", "Segment-slots", "roadmirror", "Time-of-day median", "Speed limits"],
+        (
+            (name, f"{group.height:,}", *(f"{error:.2f}" for error in group.select(errors).row(0)))
+            for name, group in groups.items()
+        ),
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--history-days", type=int, default=10)
+    parser.add_argument("--test-days", type=int, default=3)
+    parser.add_argument("--keep", type=Path, help="keep SUMO's output here, and use it again")
+    arguments = parser.parse_args()
+    extracts = Path(os.environ["ROADMIRROR_TEST_DATA"]) / "osm"
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.keep or Path(scratch)
+        towns = {
+            name: Town(read_osm(extracts / extract), folder / name.lower())
+            for name, (extract, _) in _TOWNS.items()
+        }
+        judge_paths(towns)
+        judge_predictions(towns["Krems"], arguments.history_days, arguments.test_days)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,100 @@
+"""Live matching gives what batch matching gives, however the fixes arrive."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from benchmarks.matching.feed import Feed, agreement
+from roadmirror.matching.live import REMEMBER_MS, REORDER_MS, SILENCE_MS, LiveMatcher, Track
+from roadmirror.matching.matcher import Matcher, sorted_fixes
+from roadmirror.matching.tracks import Memory
+from roadmirror.network.segments import Network
+from tests.matching.streets import START_MS, drive, ladder, roam
+
+EASTWARD = [(0, 100, 0), (80, 900, 0)]
+
+
+def batch(network, fixes):
+    return Matcher(network).match(sorted_fixes(fixes)).traversals
+
+
+def path(feed, network):
+    return " ".join(network.ids[feed.observations().segment])
+
+
+@pytest.mark.parametrize(("period_s", "cycle_s"), [(1, 11), (5, 13), (30, 20), (60, 45)])
+def test_late_and_repeated_fixes_give_the_batch_result(period_s, cycle_s):
+    network = ladder()
+    fixes = roam(network, vehicles=25, steps=10, period_s=period_s, noise_m=10, seed=period_s)
+    sent = pl.concat([fixes, fixes.sample(fraction=0.3, seed=0)])
+    late_ms = np.random.default_rng(0).integers(0, REORDER_MS, sent.height)
+    feed = Feed(network).play(sent, sent["time_ms"].to_numpy() + late_ms, 1000 * cycle_s)
+    # Live matching may use the first fix of a standstill, before that turns out to be parking.
+    assert agreement(feed.observations(), batch(network, fixes)) >= (
+        0.99 if period_s < 30 else 0.97
+    )
+    assert feed.counts.total() == sent.height
+    assert feed.counts["repeated"] == sent.height - fixes.height
+
+
+def test_a_feed_that_lags_by_minutes_is_still_matched():
+    network, fixes = ladder(), drive(EASTWARD)
+    feed = Feed(network).play(fixes, fixes["time_ms"].to_numpy() + 600_000, 5000)
+    assert agreement(feed.observations(), batch(network, fixes)) == 1
+
+
+def test_a_traversal_is_given_out_while_the_vehicle_drives_on():
+    network, feed = ladder(), Feed(ladder())
+    feed.step(drive(EASTWARD), START_MS + 80_000)
+    assert path(feed, network) == "BC CD"
+
+
+def test_fixes_are_forgotten_once_a_vehicle_is_silent_and_then_the_vehicle():
+    fixes, feed = drive(EASTWARD), Feed(ladder())
+    feed.step(fixes, START_MS + 80_000)
+    assert 0 < len(Memory.load(feed.tracks[1]).fixes) < fixes.height
+    feed.step(fixes.clear(), START_MS + 80_000 + SILENCE_MS)
+    assert path(feed, ladder()) == "BC CD DE"
+    assert len(Memory.load(feed.tracks[1]).fixes) == 0
+    feed.step(fixes.clear(), START_MS + 81_000 + REMEMBER_MS)
+    assert feed.tracks == {}
+
+
+def test_fixes_sent_again_after_they_were_matched_add_nothing():
+    fixes, feed = drive(EASTWARD, noise_m=10), Feed(ladder())
+    for minute, sent in enumerate([fixes, fixes[1::2], fixes.clear(), fixes[::3], fixes], start=1):
+        feed.step(sent, START_MS + 300_000 * minute)
+    assert path(feed, ladder()) == "BC CD DE"
+
+
+def test_a_backlog_that_arrives_after_newer_fixes_is_matched_too():
+    feed = Feed(ladder())
+    feed.step(drive([(1000, 900, 200), (1080, 100, 200)]), START_MS + 1_080_000)
+    feed.step(drive(EASTWARD), START_MS + 1_085_000)
+    feed.step(drive(EASTWARD).clear(), START_MS + 2_000_000)
+    assert sorted(path(feed, ladder()).split()) == ["BC", "CD", "DE", "IH", "JI", "KJ"]
+
+
+@pytest.mark.parametrize("north_m", [0, -500], ids=["parked", "off the roads"])
+def test_a_track_stays_small_however_long_a_vehicle_stands(north_m):
+    fixes = drive([(0, 100, 0), (40, 500, 0), (90, 500, north_m), (7200, 500, north_m)], noise_m=8)
+    feed = Feed(ladder())
+    for part in fixes.iter_slices(12):
+        feed.step(part, part["time_ms"].max())
+        assert len(Memory.load(feed.tracks[1]).fixes) < 170
+    assert path(feed, ladder()) == "BC"
+
+
+def test_a_trace_goes_on_when_the_network_is_renumbered():
+    network, fixes = ladder(), drive(EASTWARD)
+    renumbered = Network(network.segments.reverse())
+    first = LiveMatcher(network).step(fixes[:14], {}, START_MS + 65_000)
+    second = LiveMatcher(renumbered).step(fixes[14:], first.tracks, START_MS + 600_000)
+    assert network.ids[first.observations.segment].to_list() == ["BC"]
+    assert renumbered.ids[second.observations.segment].to_list() == ["CD", "DE"]
+
+
+@pytest.mark.parametrize("data", [b"", b"\x02\0\0\0\0\0\0\0", b"\x01\0\0\0\x09\0\0\0short"])
+def test_an_unreadable_track_is_started_afresh(data):
+    step = LiveMatcher(ladder()).step(drive(EASTWARD), {1: Track(0, data)}, START_MS + 600_000)
+    assert len(step.observations) == 3

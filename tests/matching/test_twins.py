@@ -1,0 +1,89 @@
+"""The kernels against slow and obvious versions of themselves."""
+
+import numpy as np
+import pytest
+import shapely
+from scipy.sparse import csgraph
+
+from roadmirror.matching import cleaning
+from roadmirror.matching.candidates import find_candidates
+from roadmirror.matching.cleaning import Outcome, find_waypoints, screen
+from roadmirror.matching.matcher import sorted_fixes
+from roadmirror.matching.roads import COST_UNIT, Roads
+from roadmirror.matching.viterbi import find_paths
+from tests.matching.streets import ladder, roam
+
+
+def scene(period_s, seed, steps=12):
+    network = ladder()
+    roads, fixes = Roads(network), sorted_fixes(roam(network, 1, steps, period_s, 8, seed))
+    return network, roads, fixes, roads.to_metres(np.column_stack([fixes["lon"], fixes["lat"]]))
+
+
+def test_waypoints_are_runs_of_fixes_near_their_running_mean():
+    _, _, fixes, position = scene(period_s=1, seed=0)
+    runs = [[position[0]]]
+    for point in position[1:]:
+        if np.linalg.norm(point - np.mean(runs[-1], axis=0)) > 20:
+            runs.append([])
+        runs[-1].append(point)
+    waypoints, _ = find_waypoints(fixes, position, np.zeros(len(fixes), int))
+    np.testing.assert_allclose(waypoints.position, [np.mean(run, axis=0) for run in runs])
+
+
+def test_parked_fixes_are_those_of_windows_that_neither_stray_nor_creep():
+    _, _, fixes, position = scene(period_s=10, seed=1, steps=60)
+    size, expected = cleaning.PARKED_MS // 10_000 + 1, np.zeros(len(fixes), bool)
+    for start in range(len(fixes) - size + 1):
+        window = position[start : start + size]
+        early, late = window[: size // 2].mean(axis=0), window[size // 2 :].mean(axis=0)
+        near = np.flatnonzero(np.linalg.norm(window - (early + late) / 2, axis=1) < 25)
+        still = np.linalg.norm(late - early) <= 10 + 50 / np.sqrt(size)
+        if still and len(near) >= 0.75 * size and np.linalg.norm(window[-1] - window[0]) < 50:
+            expected[start + near[0] : start + near[-1] + 1] = True
+    assert expected.any()
+    np.testing.assert_array_equal(screen(fixes, position) == Outcome.PARKED, expected)
+
+
+def test_candidates_are_the_nearest_points_of_all_segments_in_range():
+    network, roads, fixes, position = scene(period_s=3, seed=2)
+    waypoints, _ = find_waypoints(fixes, position, np.zeros(len(fixes), int))
+    found = find_candidates(roads.pieces, waypoints)
+    lines = shapely.transform(network.geometries(), roads.to_metres)
+    for w, point in enumerate(shapely.points(waypoints.position)):
+        away_m, offset_m = shapely.distance(lines, point), shapely.line_locate_point(lines, point)
+        segments = roads.pieces.segment[found.piece[w][found.piece[w] >= 0]]
+        assert sorted(segments) == np.flatnonzero(away_m <= 50).tolist()
+        count = len(segments)
+        np.testing.assert_allclose(found.offset_m[w, :count], offset_m[segments], atol=0.5)
+        costs = COST_UNIT * away_m[segments] ** 2 / 200
+        np.testing.assert_allclose(found.cost[w, :count], costs, atol=1)
+        assert (np.diff(found.cost[w, :count]) >= 0).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_path_is_the_one_that_plain_viterbi_finds_with_a_table_of_all_routes(seed):
+    _, roads, fixes, position = scene(period_s=15, seed=seed)
+    # Fixes far apart, since the plain version knows nothing of standing still.
+    apart = np.append(True, np.linalg.norm(np.diff(position, axis=0), axis=1) > 70)
+    fixes, position = fixes[apart], position[apart]
+    fixes["time_ms"] = 30_000 * np.arange(len(fixes))
+    waypoints, _ = find_waypoints(fixes, position, np.zeros(len(fixes), int))
+    found = find_candidates(roads.pieces, waypoints)
+    _, paths = find_paths(roads.graph, roads.pieces, waypoints, found)
+
+    graph, size = roads.graph, len(roads.graph.length_m)
+    direct = np.full((size, size), np.inf)  # from a segment's start to the next one's
+    source = np.repeat(np.arange(size), np.diff(graph.first_turn))
+    direct[source, graph.turn_to] = (graph.length_m * graph.cost_per_m)[source] + graph.turn_cost
+    table = csgraph.floyd_warshall(direct)
+    segment = roads.pieces.segment[found.piece]
+    inside = found.offset_m * graph.cost_per_m[segment]
+    best, chosen = found.cost[0], found.cost[0, paths.candidate[0]]
+    for w in range(1, len(segment)):
+        moves = table[np.ix_(segment[w - 1], segment[w])] - inside[w - 1, :, None] + inside[w]
+        moves = np.where(moves < 0, np.inf, moves) + found.cost[w]
+        best = (best[:, None] + moves).min(axis=0)
+        chosen += moves[paths.candidate[w - 1], paths.candidate[w]]
+    assert paths.starts_trace.sum() == 1
+    assert chosen == pytest.approx(best.min(), abs=2 * len(segment))

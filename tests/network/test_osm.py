@@ -1,0 +1,182 @@
+import bz2
+import gzip
+from itertools import pairwise
+
+import numpy as np
+import osmium
+import pytest
+
+from roadmirror.errors import InputError
+from roadmirror.matching.roads import Roads
+from roadmirror.network.osm import read_osm
+from roadmirror.network.osm_tags import directions, speed_limit_kmh
+
+BOTH = ["forward", "backward"]
+STREET = "highway=residential"
+
+
+def tags(text):
+    return dict(pair.split("=") for pair in text.split(",") if pair)
+
+
+def xml(*ways, nodes=range(1, 10), nodes_last=False):
+    """Ways are (node ids, tags). Nodes 1 to 9 lie on a 3 by 3 grid, 0.001° apart."""
+    node_lines = [
+        f'<node id="{n}" lat="{(abs(n) - 1) // 3 / 1000}" lon="{(abs(n) - 1) % 3 / 1000}"/>'
+        for n in nodes
+    ]
+    way_lines = [
+        f'<way id="{number}">'
+        + "".join(f'<nd ref="{ref}"/>' for ref in refs)
+        + "".join(f'<tag k="{key}" v="{value}"/>' for key, value in tags(text).items())
+        + "</way>"
+        for number, (refs, text) in enumerate(ways, start=10)
+    ]
+    lines = way_lines + node_lines if nodes_last else node_lines + way_lines
+    return f'<osm version="0.6">{"".join(lines)}</osm>'
+
+
+@pytest.fixture
+def read(tmp_path):
+    def segments(*ways, **layout):
+        (tmp_path / "town.osm").write_text(xml(*ways, **layout))
+        return read_osm(tmp_path / "town.osm").segments
+
+    return segments
+
+
+def paths(segments):
+    return sorted(segments["osm_nodes"].to_list())
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (STREET, BOTH),
+        (f"{STREET},oneway=yes", ["forward"]),
+        (f"{STREET},oneway=-1", ["backward"]),
+        (f"{STREET},oneway=alternating", BOTH),
+        (f"{STREET},oneway=reversible", []),
+        (f"{STREET},oneway=yes,oneway:bicycle=no", ["forward"]),
+        (f"{STREET},junction=roundabout", ["forward"]),
+        ("highway=motorway", ["forward"]),
+        ("highway=motorway,oneway=no", BOTH),
+        (f"{STREET},access=private", []),
+        (f"{STREET},access=destination", BOTH),
+        (f"{STREET},access=no,motorcar=yes", BOTH),
+        (f"{STREET},access=yes,motor_vehicle=agricultural;forestry", []),
+        (f"{STREET},motor_vehicle:backward=no", ["forward"]),
+        (f"{STREET},area=yes", []),
+        ("highway=service,service=parking_aisle", []),
+        ("highway=footway", []),
+        ("highway=construction", []),
+    ],
+)
+def test_open_directions(text, expected):
+    assert directions(tags(text)) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "kmh"),
+    [
+        ("maxspeed=70", 70),
+        ("maxspeed=25 mph", 40.2),
+        ("maxspeed=70;50", 50),
+        ("maxspeed=70,maxspeed:forward=90,maxspeed:backward=40", 90),
+        ("maxspeed=DE:urban", 50),
+        ("maxspeed=AT:rural", 100),
+        ("maxspeed=GB:nsl_single", 96.6),
+        ("maxspeed=DE:zone20", 20),
+        ("maxspeed=GB:zone20", 32.2),
+        ("zone:maxspeed=FR:20", 20),
+        ("maxspeed=signals,maxspeed:type=FI:urban", 50),
+        ("maxspeed=walk", 7),
+        ("maxspeed=none", 130),
+        ("maxspeed=0", 30),
+        ("maxspeed=fast,source:maxspeed=sign", 30),
+        ("", 30),
+    ],
+)
+def test_speed_limits(text, kmh):
+    assert speed_limit_kmh(tags(f"{STREET},{text}"), "forward") == pytest.approx(kmh, abs=0.05)
+
+
+def test_ways_are_cut_where_roads_meet_but_not_at_footways(read):
+    segments = read(
+        ([1, 2, 3, 6], f"{STREET},name=High Street"),
+        ([2, 5], f"{STREET},oneway=-1"),
+        ([3, 9], "highway=footway"),
+    )
+    assert paths(segments) == [[1, 2], [2, 1], [2, 3, 6], [5, 2], [6, 3, 2]]
+    bend = segments.row(segments["segment_id"].index_of("10:2:6"), named=True)
+    assert bend["length_m"] == pytest.approx(111.32 + 110.57, abs=0.02)
+    assert (bend["from_node"], bend["to_node"], bend["name"]) == ("2", "6", "High Street")
+    assert (bend["road_class"], bend["free_flow_kmh"]) == ("residential", 30)
+
+
+def test_ids_do_not_depend_on_the_rest_of_the_extract(read):
+    alone = read(([1, 2, 3], STREET))["segment_id"].to_list()
+    assert set(alone) < set(read(([1, 2, 3], STREET), ([7, 8, 9], STREET))["segment_id"])
+
+
+def test_a_way_that_leaves_the_extract_keeps_its_parts_inside(read):
+    segments = read(([98, 1, 2, 99, 5, 6, 97, 9], f"{STREET},oneway=yes"))
+    assert paths(segments) == [[1, 2], [5, 6]]
+
+
+def test_loops_have_an_id_for_each_direction(read):
+    segments = read(([1, 2, 2, 3, 6, 5, 2], STREET))
+    assert paths(segments) == [[1, 2], [2, 1], [2, 3, 6, 5, 2], [2, 5, 6, 3, 2]]
+    assert segments["segment_id"].is_unique().all()
+
+
+def test_nodes_may_follow_the_ways_or_be_drawn_in_an_editor(read):
+    segments = read(([1, -2, 3], STREET), nodes=[3, -2, 1], nodes_last=True)
+    assert paths(segments) == [[1, -2, 3], [3, -2, 1]]
+    assert segments["length_m"].to_list() == pytest.approx([222.64, 222.64], abs=0.02)
+
+
+@pytest.mark.parametrize(("ending", "pack"), [("gz", gzip.compress), ("bz2", bz2.compress)])
+def test_compressed_xml(tmp_path, ending, pack):
+    path = tmp_path / f"town.osm.{ending}"
+    path.write_bytes(pack(xml(([1, 2], STREET)).encode()))
+    assert len(read_osm(path)) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("absent.osm", None, "Cannot read"),
+        ("town.csv", "a,b", "Give a complete .osm.pbf"),
+        ("town.osm.pbf", "<html>Not found</html>", "Cannot read"),
+        ("town.osm", xml(([1, 2], STREET))[:-20], "Cannot read"),
+        ("town.osm", xml(([1, 2], "highway=path")), "no drivable road"),
+        ("town.osm", xml(([1, 2], STREET), nodes=[]), "no drivable road"),
+    ],
+    ids=["absent", "other format", "not pbf", "cut off", "no roads", "no nodes"],
+)
+def test_unusable_files_say_why(tmp_path, name, content, message):
+    if content is not None:
+        (tmp_path / name).write_text(content)
+    with pytest.raises(InputError, match=message):
+        read_osm(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "name", ["Helsinki.osm.pbf", "harrisburg.osm.pbf", "krems.osm.gz", "monaco.osm.pbf"]
+)
+def test_real_extracts_keep_every_open_pair_of_nodes(real_data, name):
+    path, expected = real_data / "osm" / name, set()
+    for way in osmium.FileProcessor(path).with_locations():
+        if way.is_way():
+            nodes = [node.ref if node.location.valid() else None for node in way.nodes]
+            for direction in directions(dict(way.tags)):
+                ordered = nodes if direction == "forward" else nodes[::-1]
+                expected |= {(a, b) for a, b in pairwise(ordered) if a and b and a != b}
+    network = read_osm(path)
+    assert {pair for nodes in paths(network.segments) for pair in pairwise(nodes)} == expected
+    assert len(network) > 1000
+    assert network.ids.is_unique().all()
+    assert np.all(network.length_m > 0)
+    assert network.segments["free_flow_kmh"].is_between(1, 130).all()
+    assert len(Roads(network).graph.turn_to) > len(network)

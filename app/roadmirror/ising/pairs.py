@@ -88,7 +88,7 @@ def em_steps(samples: PairSamples, encoding: Encoding) -> Iterator[Floats]:
     while True:
         yield p11
         table = pair_tables(p11, samples.priors).ravel()
-        counts = table * (by_cell @ (1 / (by_cell.T @ table)))  # the posteriors, summed
+        counts = np.asarray(table * (by_cell @ (1 / (by_cell.T @ table))))  # summed posteriors
         p11 = _most_likely(counts.reshape(2, 2, edges), samples)
 
 

@@ -22,7 +22,10 @@ export function drawDay(svg, segment) {
 
   svg.replaceChildren(
     shape("text", { x: 0, y: 9 }, `A typical day, 0 to ${format.duration(longest)}`),
-    shape("polygon", { class: "band", points: [...points(day.high), ...points(day.low).reverse()] }),
+    shape("polygon", {
+      class: "band",
+      points: [...points(day.high), ...points(day.low).reverse()],
+    }),
     shape("polyline", { class: "median", points: points(day.median) }),
     shape("line", { class: "now", x1: nowX, x2: nowX, y1: nowY, y2: BOTTOM, opacity: 0.4 }),
     shape("circle", { class: "now", cx: nowX, cy: nowY, r: 3 }),

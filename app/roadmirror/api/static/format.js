@@ -15,6 +15,11 @@ export function duration(seconds) {
   return minutes < 100 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
 }
 
+export function age(seconds) {
+  if (seconds === null) return "none lately";
+  return seconds < 10 ? "just now" : `${duration(seconds)} ago`;
+}
+
 export function interval({ travel_time_low_s: low, travel_time_high_s: high }) {
   const [unit, unit_s] = high < 200 ? ["s", 1] : ["min", 60];
   const number = (seconds) => (seconds / unit_s).toFixed(high / unit_s < 20 ? 1 : 0);

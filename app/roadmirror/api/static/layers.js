@@ -16,7 +16,13 @@ export const colour = (against) => colourExpression(against, LEVEL);
 export function roadLayers(against, zoomShift) {
   const weight = ["interpolate", ["linear"], ["get", "kmh"], 30, 0.7, 50, 1.15, 80, 1.55];
   const byZoom = (value) => {
-    const stops = [[9, 0.55], [11, 0.95], [13, 2.1], [15, 4.2], [18, 9]];
+    const stops = [
+      [9, 0.55],
+      [11, 0.95],
+      [13, 2.1],
+      [15, 4.2],
+      [18, 9],
+    ];
     const stop = ([zoom, px]) => [zoom - zoomShift, value(px)];
     return ["interpolate", ["linear"], ["zoom"], ...stops.flatMap(stop)];
   };

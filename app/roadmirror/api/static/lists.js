@@ -34,7 +34,7 @@ export function showTable({ segments, matches }) {
     format.duration(segment.travel_time_s),
     format.duration(segment.typical_travel_time_s),
     format.speed(segment.speed_kmh),
-    segment.reported ? element("b", {}, "reported") : "inferred",
+    segment.reported ? element("b", {}, "reported") : segment.source,
   ];
   const row = (segment) => element("tr", {}, ...cells(segment).map((c) => element("td", {}, c)));
   refill($("#table tbody"), segments.map(row));

@@ -36,7 +36,8 @@ class Page {
   }
 
   #listen() {
-    for (const id of ["#horizon", "#against", "#search", "#shown"]) $(id).oninput = () => this.refresh();
+    for (const id of ["#horizon", "#against", "#search", "#shown"])
+      $(id).oninput = () => this.refresh();
     $("#shown").onchange = () => this.roads?.showAll(chosen("shown") === "all");
     $("#jam").onclick = () => this.#reportJam().catch(showFailure);
     $("#plan").onclick = () => {
@@ -153,26 +154,14 @@ function showFailure(error) {
   if (!foreseen) reportError(error);
 }
 
-async function fetchBasemap(url) {
-  try {
-    const response = await fetch(url, { signal: AbortSignal.timeout(5000) });
-    const style = await response.json();
-    if (Array.isArray(style.layers)) return style;
-  } catch {
-    // The roads matter more than what lies under them.
-  }
-  $("aside nav").append(" · The basemap could not be loaded.");
-  return undefined;
-}
-
 /** The map, or null once a table has taken its place. */
 async function openMap(city) {
   let reason = "This network has no geometry, so it is shown as a table.";
   if (city.bounds) {
     const features = readGeometry(await getBytes("map/geometry"), city.segments);
-    const style = city.basemap_url ? await fetchBasemap(city.basemap_url) : undefined;
+    const withoutBasemap = () => $("aside nav").append(" · The basemap could not be loaded.");
     try {
-      return await RoadMap.open(city, features, style);
+      return await RoadMap.open(city, features, withoutBasemap);
     } catch {
       reason = "This browser cannot draw the map, which needs WebGL.";
     }
@@ -186,7 +175,10 @@ async function openMap(city) {
 try {
   const city = await getJson("map/city");
   const page = new Page(city, await openMap(city));
-  follow((snapshot) => page.onSnapshot(snapshot), () => page.onLost());
+  follow(
+    (snapshot) => page.onSnapshot(snapshot),
+    () => page.onLost(),
+  );
   await page.introduce();
 } catch (error) {
   showFailure(error);

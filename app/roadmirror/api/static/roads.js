@@ -4,10 +4,25 @@ import { COLOURED, KINDS, colour, roadLayers } from "./layers.js";
 import { level } from "./scales.js";
 
 const BLANK_STYLE = { version: 8, sources: {}, layers: [] };
+const BASEMAP_WAIT_MS = 15_000;
 const PICK_RADII_PX = [0, 3, 6, 12];
 const UNPAINTED = 255;
 
-const collection = (features) => ({ type: "FeatureCollection", features: features.filter(Boolean) });
+const collection = (features) => ({
+  type: "FeatureCollection",
+  features: features.filter(Boolean),
+});
+
+/** The roads matter more than what lies under them, so they do not wait long for it. */
+async function basemapOrBlank(map, onFailed) {
+  const loaded = map.once("style.load");
+  const late = new Promise((resolve) => setTimeout(resolve, BASEMAP_WAIT_MS));
+  if (await Promise.race([loaded.then(() => true), map.once("error").then(() => false), late]))
+    return;
+  onFailed();
+  map.setStyle(BLANK_STYLE, { diff: false });
+  await loaded;
+}
 
 export class RoadMap {
   #features;
@@ -15,20 +30,22 @@ export class RoadMap {
   #against = "freeFlow";
 
   /** Throws if the browser has no WebGL. */
-  static async open(city, features, style = BLANK_STYLE) {
+  static async open(city, features, onBasemapFailed) {
     const map = new maplibregl.Map({
       container: "map",
-      style,
+      style: city.basemap_url ?? BLANK_STYLE,
       bounds: city.bounds,
       fitBoundsOptions: { padding: 24, maxZoom: 16 },
-      attributionControl: city.osm ? { customAttribution: "Roads © OpenStreetMap contributors" } : {},
+      attributionControl: city.osm
+        ? { customAttribution: "Roads © OpenStreetMap contributors" }
+        : {},
       dragRotate: false,
       touchPitch: false,
     });
     map.touchZoomRotate.disableRotation();
     map.addControl(new maplibregl.NavigationControl({ showCompass: false }));
     map.addControl(new maplibregl.ScaleControl());
-    await map.once("style.load");
+    await (city.basemap_url ? basemapOrBlank(map, onBasemapFailed) : map.once("style.load"));
     return new RoadMap(map, city, features);
   }
 
@@ -37,7 +54,12 @@ export class RoadMap {
     this.#features = features;
     this.#painted = new Uint8Array(features.length).fill(UNPAINTED);
     // Any tolerance would drop short segments from a view of the whole city.
-    map.addSource("roads", { type: "geojson", data: collection(features), tolerance: 0, buffer: 16 });
+    map.addSource("roads", {
+      type: "geojson",
+      data: collection(features),
+      tolerance: 0,
+      buffer: 16,
+    });
     map.addSource("selected", { type: "geojson", data: collection([]) });
     map.addSource("route", { type: "geojson", data: collection([]) });
     const zoomShift = Math.min(2, Math.max(-0.8, Math.log2(city.median_length_m / 200)));
@@ -52,7 +74,8 @@ export class RoadMap {
     speeds[against].forEach((percent, row) => {
       const state = { level: level(against, percent), reported: speeds.reported[row] > 0 };
       const code = 2 * state.level + state.reported;
-      if (code !== this.#painted[row]) this.map.setFeatureState({ source: "roads", id: row }, state);
+      if (code !== this.#painted[row])
+        this.map.setFeatureState({ source: "roads", id: row }, state);
       this.#painted[row] = code;
     });
   }
@@ -66,7 +89,8 @@ export class RoadMap {
   /** Resolves once the roads are on the screen. */
   drawn() {
     return new Promise((resolve) => {
-      const check = () => (this.map.isSourceLoaded("roads") ? resolve() : this.map.once("render", check));
+      const check = () =>
+        this.map.isSourceLoaded("roads") ? resolve() : this.map.once("render", check);
       this.map.once("render", check).triggerRepaint();
     });
   }
@@ -75,7 +99,12 @@ export class RoadMap {
   pick({ x, y }) {
     const layers = KINDS.map((kind) => `unlit-${kind}`);
     for (const r of PICK_RADII_PX) {
-      const where = r ? [[x - r, y - r], [x + r, y + r]] : [x, y];
+      const where = r
+        ? [
+            [x - r, y - r],
+            [x + r, y + r],
+          ]
+        : [x, y];
       const [feature] = this.map.queryRenderedFeatures(where, { layers });
       if (feature) return feature.id;
     }
@@ -102,6 +131,7 @@ export class RoadMap {
   }
 
   #set(layer, property, value) {
-    for (const kind of KINDS) this.map.setPaintProperty(`${layer}-${kind}`, `${kind}-${property}`, value);
+    for (const kind of KINDS)
+      this.map.setPaintProperty(`${layer}-${kind}`, `${kind}-${property}`, value);
   }
 }

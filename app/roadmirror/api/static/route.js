@@ -67,7 +67,10 @@ export class RouteCard {
     const leaving = depart_in_min ? `in ${depart_in_min} min` : "now";
     this.#roads.showRoute(route.geometry);
     say($("#route-time"), format.duration(route.travel_time_s));
-    say($("#route-note"), `${format.distance(route.length_m)}, leaving ${leaving}. Drag A or B to change it.`);
+    say(
+      $("#route-note"),
+      `${format.distance(route.length_m)}, leaving ${leaving}. Drag A or B to change it.`,
+    );
     showFacts($("#route-facts"), {
       "80% interval": format.interval(route),
       "Typical at this time": format.duration(route.typical_travel_time_s),

@@ -41,7 +41,8 @@ export function swatch(segment) {
   const percent = (100 * segment.typical_travel_time_s) / segment.travel_time_s;
   const stops = SCALES.typical;
   const dot = element("i", { className: "swatch" });
-  dot.style.background = stops[Math.round((level("typical", percent) / TOP_LEVEL) * (stops.length - 1))][1];
+  dot.style.background =
+    stops[Math.round((level("typical", percent) / TOP_LEVEL) * (stops.length - 1))][1];
   return dot;
 }
 

@@ -43,12 +43,11 @@ export class SegmentCard {
 }
 
 function show(segment) {
-  const age_s = segment.observed_age_s;
   $("#segment").hidden = false;
   $("#segment-name").textContent = segment.name ?? segment.segment_id;
   $("#segment-about").textContent =
     `${segment.segment_id} · ${format.distance(segment.length_m)} · ` +
-    (segment.reported ? "reported" : "inferred");
+    (segment.reported ? "reported" : segment.source);
   $("#segment-time").replaceChildren(
     format.duration(segment.travel_time_s),
     element("small", {}, ` at ${format.speed(segment.speed_kmh)}`),
@@ -57,7 +56,7 @@ function show(segment) {
     "80% interval": format.interval(segment),
     "Typical at this time": format.duration(segment.typical_travel_time_s),
     "Free flow": format.duration(segment.free_flow_travel_time_s),
-    "Last reading": age_s === null ? "none lately" : `${format.duration(age_s)} ago`,
+    "Last reading": format.age(segment.observed_age_s),
   });
   drawDay($("#day"), segment);
   $("#adjoining-roads").hidden = !segment.adjoining.length;

@@ -41,7 +41,8 @@ export async function request(path, options = {}) {
     const signal = options.signal ?? AbortSignal.timeout(60_000);
     const response = await fetch(path, { ...options, headers, signal }).catch(unreachable);
     if (response.ok) return response;
-    if (response.status === 401 && (await askForKey())) continue;
+    const keyIsNew = key !== sessionStorage.getItem(KEY_ITEM);
+    if (response.status === 401 && (keyIsNew || (await askForKey()))) continue;
     const problem = await response.json().catch(() => ({}));
     const reason = problem.detail ?? problem.rejected?.[0].message;
     throw new Refusal(reason ?? `The server answered ${response.status}.`);
@@ -56,5 +57,7 @@ export const getBytes = async (path, query = {}) =>
 
 export async function postJson(path, body) {
   const headers = { "Content-Type": "application/json" };
-  return (await request(path, { method: "POST", headers, body: JSON.stringify(body) })).json().catch(unreachable);
+  return (await request(path, { method: "POST", headers, body: JSON.stringify(body) }))
+    .json()
+    .catch(unreachable);
 }

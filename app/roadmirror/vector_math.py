@@ -27,8 +27,8 @@ def log(x: np.float32) -> np.float32:
 @inline
 def exp(x: np.float32) -> np.float32:
     """For |x| < 87, as 2^k · e^r with |r| ≤ ln 2 / 2."""
-    k = np.floor(x * _f32(1 / _LN2) + _f32(0.5))
-    r = x - k * _LN2
+    biased = np.int32(x * _f32(1 / _LN2) + _f32(127.5))  # k + 127, as float32 stores it
+    r = x - _f32(np.int32(biased - 127)) * _LN2
     tail = _f32(1 / 6) + r * (_f32(1 / 24) + r * (_f32(1 / 120) + r * _f32(1 / 720)))
     series = _f32(1) + r * (_f32(1) + r * (_f32(1 / 2) + r * tail))
-    return _f32(series * np.int32((np.int32(k) + 127) << 23).view(np.float32))
+    return _f32(series * np.int32(biased << 23).view(np.float32))

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import inline, kernel, parallel_kernel
+from roadmirror.compiled import kernel, parallel_kernel, subroutine
 from roadmirror.ising.layout import RUN_SPINS, Layout
 from roadmirror.vector_math import exp, log
 
@@ -32,12 +32,12 @@ class State(NamedTuple):
     incoming: Floats  # by place
 
 
-@inline
+@subroutine
 def _spin_odds(offset: np.float32, freedom: np.float32, incoming: np.float32) -> np.float32:
     return exp(min(max(offset + freedom * incoming, -MAX_LOG_ODDS), MAX_LOG_ODDS))
 
 
-@inline
+@subroutine
 def _message(
     odds: np.float32, received: np.float32, w: np.float32, old: np.float32, damping: np.float32
 ) -> tuple[np.float32, np.float32]:
@@ -74,7 +74,7 @@ def _sweep_block(layout: Layout, state: State, block: int, damping: np.float32) 
     return float(worst.max())
 
 
-@inline
+@subroutine
 def _sum_logs(
     table: Floats, rows: np.uint64, width: np.uint64, product: Floats, out: Floats, first: np.uint64
 ) -> None:
@@ -168,7 +168,7 @@ def spread(
     return head == tail, residual
 
 
-@inline
+@subroutine
 def _enqueue(queue: Ints, tail: int, queued: Bools, place: np.uint32) -> int:
     queue[tail] = place
     tail += not queued[place]

@@ -20,6 +20,7 @@ from roadmirror.ising.graph import IsingGraph
 from roadmirror.ising.solver import MirrorSolver
 
 PGMAX_PYTHON = Path(__file__).parents[1] / ".pgmax" / "bin" / "python"
+TOLERANCE = 1e-4
 
 
 class Run(NamedTuple):
@@ -47,7 +48,7 @@ def run_pgmax(graph: IsingGraph) -> Run:
             edges=graph.edges,
             couplings=graph.couplings,
             field=fields(graph),
-            tolerance=MirrorSolver(graph).tolerance,
+            tolerance=TOLERANCE,
         )
         script = Path(__file__).with_name("pgmax_peer.py")
         subprocess.run([PGMAX_PYTHON, "-P", script, problem, result], check=True)
@@ -56,10 +57,12 @@ def run_pgmax(graph: IsingGraph) -> Run:
 
 
 def run_ours(graph: IsingGraph) -> Run:
-    field, solver = fields(graph), MirrorSolver(graph)
+    field, solver = fields(graph), MirrorSolver(graph, tolerance=TOLERANCE)
     convergence = solver.solve(field)
     assert convergence.converged
-    seconds = median_seconds(lambda: MirrorSolver(graph).solve(field), repeats=21)
+    seconds = median_seconds(
+        lambda: MirrorSolver(graph, tolerance=TOLERANCE).solve(field), repeats=21
+    )
     return Run(seconds, convergence.sweeps, solver.beliefs)
 
 

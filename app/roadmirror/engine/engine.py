@@ -6,7 +6,7 @@ from roadmirror.engine.packing import pack, unpack
 from roadmirror.engine.snapshot import Snapshot, evidence_at
 from roadmirror.engine.window import Window
 from roadmirror.errors import InputError
-from roadmirror.model.memory import MEMORY_MS, blank_memory
+from roadmirror.model.memory import MEMORY_MS, RECORD, blank_memory
 from roadmirror.model.model import Model
 from roadmirror.observations.batch import Observations
 
@@ -52,7 +52,7 @@ class Engine:
         self._waiting = [waiting[~due]]
         self._last_cycle_ms, self.open_from_ms = now_ms, first_open * slot_ms
 
-        memory = self._window.memory.view(np.uint8).copy().view(self._window.memory.dtype)
+        memory = self._window.memory.view(np.uint8).copy().view(RECORD)  # not field by field
         if last_ms is not None and last_ms // slot_ms == slot:
             evidence = evidence_at(self.model, memory, slot, told)
             convergence = self._solver.update(told, *evidence)

@@ -20,7 +20,7 @@ class _OpenSlot(NamedTuple):
 class Window:
     """The recent slots, which late observations can still change, over the sealed older ones.
 
-    Memory is a recursion over a segment's readings in time order. News therefore replays the
+    Memory is a recursion over a segment's readings in time order. Late news therefore replays the
     segment's open slots from its sealed record, and the order of arrival cannot matter.
     """
 
@@ -40,13 +40,18 @@ class Window:
         for slot in sorted(slot for slot in self._open if slot < first_open_slot):
             self._remember(self.sealed, self._open.pop(slot).encoded)
 
+        # News that follows all that a segment remembers is simply added to it.
+        overtaken = (slots <= self.memory["slot"][news.segment]) | (slots < first_open_slot)
+        replayed = np.flatnonzero(self._marks(news.segment[overtaken]))
+        self.memory[replayed] = self.sealed[replayed]
+        first_slot = first_open_slot if len(replayed) else slots.min(initial=2**62)
         told = self._marks(news.segment)
-        segments = np.flatnonzero(told)
-        if len(segments):
-            self.memory[segments] = self.sealed[segments]
-            for _, (_, encoded) in sorted(self._open.items()):
-                self._remember(self.memory, encoded.take(_marked(told, encoded)))
-        return segments
+        for slot in sorted(slot for slot in self._open if slot >= first_slot):
+            encoded = self._open[slot].encoded
+            rows = _marked(told, encoded)
+            unknown = self.memory["slot"][encoded.readings.segment[rows]] < slot
+            self._remember(self.memory, encoded.take(rows[unknown]))
+        return np.flatnonzero(told)
 
     def _merge(self, slot: int, news: Observations) -> None:
         """Combine anew the segments that have news in this slot, and keep the others."""

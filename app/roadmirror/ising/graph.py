@@ -68,3 +68,11 @@ class IsingGraph:
     def _weights(self) -> Floats:
         """w = exp(2J) for each message of the layout."""
         return np.exp(2 * self.couplings)[self._layout.edge]
+
+    @cached_property
+    def _strongest(self) -> Floats:
+        """The largest tanh |J| at each place of the layout."""
+        strongest = np.zeros(self.size, np.float32)
+        strength = np.repeat(np.tanh(np.abs(self.couplings)), 2)
+        np.maximum.at(strongest, self._layout.place[self.edges.ravel()], strength)
+        return strongest

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import kernel, parallel_kernel, subroutine
 from roadmirror.ising.layout import RUN_SPINS, Layout
 from roadmirror.vector_math import exp, log
@@ -30,6 +30,7 @@ class State(NamedTuple):
     offset: Floats  # by place: pin·target + (1 - pin)·field
     freedom: Floats  # by place: 1 - pin
     incoming: Floats  # by place
+    unsent: Floats  # by place: a bound on how far its messages lag behind what it has received
 
 
 @subroutine
@@ -49,7 +50,7 @@ def _message(
 @kernel
 def _sweep_block(layout: Layout, state: State, block: int, damping: np.float32) -> float:
     """Update one block's spins, run by run, and return the largest change of a message."""
-    weights, messages, offset, freedom, incoming = state
+    weights, messages, offset, freedom, incoming, _ = state
     reverse = layout.reverse
     runs = range(layout.block_start[block], layout.block_start[block + 1])
     received = np.empty(layout.run_degree[runs.start : runs.stop].max() * RUN_SPINS, np.float32)
@@ -125,24 +126,25 @@ def spread(
     layout: Layout,
     state: State,
     changed: Ints,
-    queued: Bools,
+    strongest: Floats,
     damping: np.float32,
-    tolerance: float,
+    tolerance: np.float32,
     budget: int,
-) -> tuple[bool, float]:
-    """Update the ``changed`` places, then whichever receive a new message, within a budget.
+) -> bool:
+    """Update the ``changed`` places, then each that the change reaches, within a budget.
 
-    A change within the tolerance is not written, so it cannot build up unseen over many calls.
-    ``queued`` is all false before and, if the work list was emptied, after. Returns whether it
-    was, and the largest change left unwritten.
+    A spin passes on at most ``strongest`` (its largest tanh |J|) of a change that it receives. It
+    joins the work list once its ``unsent`` sum of such changes passes the tolerance. That sum
+    outlives the call, so small changes cannot build up unseen. Returns whether the list emptied.
     """
-    weights, messages, offset, freedom, incoming = state
-    queue = np.empty(len(changed) + budget + len(queued), np.uint32)
-    head, tail, residual = 0, len(changed), 0.0
+    weights, messages, offset, freedom, incoming, unsent = state
+    queue = np.empty(len(changed) + budget + len(unsent), np.uint32)
+    head, tail = 0, len(changed)
     queue[:tail] = changed
+    unsent[changed] = np.inf
     while head < min(tail, budget):
         place = queue[head]
-        head, queued[place] = head + 1, False
+        head, unsent[place] = head + 1, 0
         run = layout.run_of[place]
         width = _u64(layout.run_start[run + 1] - layout.run_start[run])
         first = _u64(layout.run_message[run]) + _u64(place - layout.run_start[run])
@@ -156,24 +158,28 @@ def spread(
         odds = _spin_odds(offset[place], freedom[place], total)
         for row in range(degree):
             at = first + row * width
-            received = messages[layout.reverse[at]]
-            message, change = _message(odds, received, weights[at], messages[at], damping)
-            if change <= tolerance:
-                residual = max(residual, float(change))
-                continue
-            messages[at] = message
-            tail = _enqueue(queue, tail, queued, layout.receiver[at])
+            old, receiver = messages[at], layout.receiver[at]
+            messages[at], change = _message(
+                odds, messages[layout.reverse[at]], weights[at], old, damping
+            )
+            step = log(messages[at] / old)
+            incoming[receiver] += step
+            tail = _add_unsent(
+                unsent, receiver, abs(step) * strongest[receiver], tolerance, queue, tail
+            )
             if damping > 0:  # the message has gone only part of its way
-                tail = _enqueue(queue, tail, queued, place)
-    return head == tail, residual
+                tail = _add_unsent(unsent, place, damping * change, tolerance, queue, tail)
+    return head == tail
 
 
 @subroutine
-def _enqueue(queue: Ints, tail: int, queued: Bools, place: np.uint32) -> int:
-    queue[tail] = place
-    tail += not queued[place]
-    queued[place] = True
-    return tail
+def _add_unsent(
+    unsent: Floats, place: np.uint32, more: np.float32, limit: np.float32, queue: Ints, tail: int
+) -> int:
+    """Queue the place if this takes it past the limit, and return the queue's new end."""
+    before = unsent[place]
+    unsent[place], queue[tail] = before + more, place
+    return tail + int((before <= limit) & (before + more > limit))
 
 
 @kernel

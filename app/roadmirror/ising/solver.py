@@ -25,7 +25,7 @@ class Convergence(NamedTuple):
 
     converged: bool
     sweeps: int  # passes over the whole graph; 0 when a work list was enough
-    residual: float  # the largest relative change of a message in the last pass
+    residual: float  # the largest relative change of a message in the last pass, or its bound
 
 
 class MirrorSolver:
@@ -67,6 +67,7 @@ class MirrorSolver:
             offset=np.zeros(graph.size, np.float32),
             freedom=np.ones(graph.size, np.float32),
             incoming=np.zeros(graph.size, np.float32),
+            unsent=np.zeros(graph.size, np.float32),
         )
         self._at_fixed_point = False
 
@@ -89,19 +90,17 @@ class MirrorSolver:
             raise InputError(f"Spins are numbered from 0 to {self.graph.size - 1}.")
         places = self._layout.place[spins]
         self._impose(places, field, pin, target)
-        if self._at_fixed_point:
-            # Past one update a spin, the vectorised sweeps are the cheaper way.
-            emptied, residual = kernels.spread(
-                self._layout,
-                self._state,
-                places,
-                np.zeros(self.graph.size, np.bool_),
-                np.float32(self.damping),
-                float(self.tolerance),
-                self.graph.size,
-            )
-            if emptied:
-                return Convergence(True, 0, residual)
+        # Past half an update a spin, the vectorised sweeps are the cheaper way.
+        if self._at_fixed_point and kernels.spread(
+            self._layout,
+            self._state,
+            places,
+            self.graph._strongest,
+            np.float32(self.damping),
+            np.float32(self.tolerance),
+            self.graph.size // 2,
+        ):
+            return Convergence(True, 0, self.tolerance)
         return self._sweep()
 
     @property
@@ -173,5 +172,6 @@ class MirrorSolver:
         finally:
             if shared:
                 _THREAD_POOL.release()
+        self._state.unsent[:] = 0
         self._at_fixed_point = residual <= self.tolerance
         return Convergence(self._at_fixed_point, sweeps, residual)

@@ -18,6 +18,7 @@ from roadmirror.model.profiles import HIGH, LOW, MEDIAN, Profiles
 from roadmirror.network.segments import Network
 
 UNMEASURED_ERROR_CORRELATION = (0.3, 0.05)
+_LARGE_SEGMENTS = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,11 @@ class Model:
         return coupling_matrix(self.graph)
 
     def new_solver(self) -> MirrorSolver:
-        return MirrorSolver(self.graph, self.method.damping)
+        """A tolerance of 0.001 is far below the error of any estimate. Where a solve costs next
+        to nothing, it gets one more digit.
+        """
+        tolerance = 1e-3 if self.graph.size >= _LARGE_SEGMENTS else 1e-4
+        return MirrorSolver(self.graph, self.method.damping, tolerance)
 
     def typical_day(self, segment: int, time_ms: int) -> pl.DataFrame:
         """A segment's usual travel times, by local minute, on the type of day of ``time_ms``."""

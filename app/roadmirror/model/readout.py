@@ -81,7 +81,7 @@ class Inputs(NamedTuple):
         )
         context = np.stack(
             [
-                *np.arcsinh(signals[:7] * 10) / 2,
+                *_compressed(signals[:7]) / 2,
                 pin * 3,
                 recent * 2,
                 np.tanh(log_odds / 3) * 3,
@@ -95,7 +95,7 @@ class Inputs(NamedTuple):
                 *np.log(reach) + 2,
                 np.log(knots[:, KNOTS - 1] - typical + _LEAST_REACH) + 1,
                 np.log(typical - knots[:, 0] + _LEAST_REACH) + 2,
-                np.arcsinh((typical - seen.free_flow) * 10) - 1,
+                _compressed(typical - seen.free_flow) - 1,
             ]
         )
         # Without a reading, 0 stands in: the limits are then the profile's own.
@@ -117,6 +117,11 @@ class Inputs(NamedTuple):
         return Inputs(*(column.take(rows, axis=0) for column in self))
 
 
+def _compressed(log_ratio: Floats) -> Floats:
+    """Linear up to about 7%, and logarithmic beyond."""
+    return np.copysign(np.log(1 + 15 * np.abs(log_ratio)), log_ratio)
+
+
 @dataclass(frozen=True, eq=False)
 class Readout:
     """A perceptron with rectified hidden layers. Its outputs are a weight for each signal, then
@@ -135,7 +140,7 @@ class Readout:
         """Each layer's input, and last the outputs."""
         layers = [context]
         for depth, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True), 1):
-            sums = layers[-1] @ weights
+            sums = (weights.T @ layers[-1].T).T  # column-major, so that every loop is a long one
             sums += biases
             layers.append(np.maximum(sums, 0, out=sums) if depth < len(self.weights) else sums)
         return layers

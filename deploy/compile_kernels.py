@@ -24,15 +24,17 @@ LARGE_CITY = 40_000  # segments: enough for the solver to use its threads
 def calibrate_and_serve(folder: Path) -> None:
     traffic = Traffic(grid_city(60))
     history = History.of(sample_history(traffic, START_MS - 4_320 * MINUTE_MS, 3, coverage=0.2))
-    ModelStore(folder / "store").save(calibrate(traffic.network, history, "UTC"))
+    ModelStore(folder / "store").save(calibrate(traffic.network, history, "UTC", effort=0.05))
     fleet = Fleet(traffic, 10, START_MS)
     settings = Settings(store=folder / "store", state=str(folder / "state"), clock="manual")
-    for minutes in (10, 11, 30):  # each start resumes from the last one's log
-        with Service(settings) as service:
-            now_ms = START_MS + minutes * MINUTE_MS
-            passages = fleet.drive(now_ms)
-            service.add_observations(json_bytes(fleet.observations(passages)), "", max_rows=10**6)
-            service.add_fixes(json_bytes(fleet.fixes(passages, 10_000)), "", max_rows=10**6)
+    for now_ms in (START_MS + 10 * MINUTE_MS, START_MS + 30 * MINUTE_MS):
+        with Service(settings) as service:  # the second start resumes from the log
+            readings, fixes = (
+                fleet.observations(now_ms - 4 * MINUTE_MS),
+                fleet.fixes(now_ms, 10_000),
+            )
+            service.add_observations(json_bytes(readings), "", max_rows=len(readings))
+            service.add_fixes(json_bytes(fixes), "", max_rows=len(fixes))
             snapshot = service.cycle(now_ms).snapshot
     corners = traffic.network.bounds[[0, -1], :2].tolist()
     Planner(snapshot, depart_in_min=15).between(*map(tuple, corners))

@@ -41,6 +41,11 @@ def test_compose_publishes_only_on_loopback_and_sets_only_real_settings():
     assert {name for name in variables if name.startswith("ROADMIRROR_")} <= known
 
 
+def test_the_step_that_compiles_the_kernels_runs():
+    done = run(sys.executable, "deploy/compile_kernels.py")
+    assert done.returncode == 0, done.stderr
+
+
 def test_only_an_empty_store_gets_the_demo(tmp_path):
     (tmp_path / "roadmirror").symlink_to("/bin/echo")
     store = tmp_path / "store"

@@ -13,10 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import load
+from benchmarks.city import city_store
 from benchmarks.report import median_seconds, print_table
-from roadmirror.calibration.calibrate import calibrate
-from roadmirror.model.store import ModelStore
-from roadmirror.simulation.city import grid_city
 from tests.servers import Server, running, running_server
 
 CLIENTS = 4
@@ -102,12 +100,12 @@ def main() -> None:
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        network = grid_city(arguments.segments)
-        ModelStore(folder / "store").save(calibrate(network, None, "UTC"))
+        store = city_store(arguments.segments)
+        network = store.load().network
         templates = [load.template(network, load.BATCH_ROWS, rng) for _ in range(200)]
         paths = [f"/v1/predictions/{name}" for name in network.ids.sample(50, seed=0)]
         peer_command = (sys.executable, "-m", "benchmarks.ingest_peer")
-        with running_server(folder / "store", folder / "state") as server:
+        with running_server(store.path, folder / "state") as server:
             ingest_rate(server.url, templates, 1)  # loads the kernels
             full_snapshot(server)
             with running(folder / "peer.db", command=peer_command) as peer:

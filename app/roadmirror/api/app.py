@@ -21,8 +21,10 @@ from roadmirror.api.settings import ServerSettings
 from roadmirror.api.uploads import UploadGate
 from roadmirror.service.service import Service
 
-# Writes that wait together share one commit, so several must be able to wait.
-_WRITE_THREADS = 32
+# Enough writes at once to share a commit, and few enough to leave the event loop its turn at the
+# GIL. They are apart from the threads for reads, which go on while the log is slow or away.
+_WRITE_THREADS = 8
+_CYCLE_THREADS = 8
 
 
 def create_app(settings: ServerSettings, service: Service) -> FastAPI:
@@ -52,6 +54,7 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
     app.state.bodies = Bodies(settings.response_cache_bytes)
     app.state.broadcast = stream.Broadcast(service)
     app.state.write_threads = anyio.CapacityLimiter(_WRITE_THREADS)
+    app.state.cycle_threads = anyio.CapacityLimiter(_CYCLE_THREADS)
     problems.install_handlers(app)
     for module in (ingest, predictions, stream, routes, model, monitoring, live_map):
         app.include_router(module.router)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import anyio
 import orjson
@@ -15,8 +15,6 @@ from roadmirror.api.posted_tables import FIXES_REQUEST, OBSERVATIONS_REQUEST, re
 from roadmirror.api.schemas import Cycle, Receipt
 from roadmirror.service import intake
 from roadmirror.tables.times import parse_time_ms
-
-Result = TypeVar("Result")
 
 router = APIRouter(prefix="/v1", tags=["Input"])
 
@@ -49,7 +47,8 @@ async def _acknowledge(
 ) -> Response:
     body, options = await request.body(), read_options(request)
     content_type = request.headers.get("content-type", "")
-    receipt = await _write(request, partial(add, body, content_type, options, max_rows=max_rows))
+    store = partial(add, body, content_type, options, max_rows=max_rows)
+    receipt = await anyio.to_thread.run_sync(store, limiter=request.app.state.write_threads)
     all_rejected = receipt.rejected and not (receipt.accepted or receipt.duplicates)
     return Response(orjson.dumps(receipt), 422 if all_rejected else 200, None, "application/json")
 
@@ -85,9 +84,4 @@ async def run_cycle(
         at_ms = None if at is None else parse_time_ms(str(at), service.model.timezone)
         return Cycle.of(service.cycle(at_ms), service.status().stale)
 
-    return await _write(request, run)
-
-
-async def _write(request: Request, work: Callable[[], Result]) -> Result:
-    """Writes have threads of their own, so that reads go on while the log is slow or away."""
-    return await anyio.to_thread.run_sync(work, limiter=request.app.state.write_threads)
+    return await anyio.to_thread.run_sync(run, limiter=request.app.state.cycle_threads)

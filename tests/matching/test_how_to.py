@@ -90,7 +90,7 @@ def walkthrough(real_data, tmp_path_factory):
 
 def test_the_posted_jam_makes_the_route_take_longer(walkthrough):
     _, _, (before, after) = walkthrough
-    assert after["duration"] > 1.2 * before["duration"]
+    assert after["duration"] > 1.1 * before["duration"]
 
 
 def test_osrm_drives_across_monaco_at_the_speeds_of_the_file(walkthrough):

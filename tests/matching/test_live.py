@@ -98,3 +98,26 @@ def test_a_trace_goes_on_when_the_network_is_renumbered():
 def test_an_unreadable_track_is_started_afresh(data):
     step = LiveMatcher(ladder()).step(drive(EASTWARD), {1: Track(0, data)}, START_MS + 600_000)
     assert len(step.observations) == 3
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_nonsense_in_any_order_is_all_accounted_for_and_never_timed_twice(seed):
+    random, network = np.random.default_rng(seed), ladder()
+    fixes = roam(network, vehicles=4, steps=10, period_s=4, noise_m=5 * seed, seed=seed)
+    size = fixes.height
+    fixes = fixes.with_columns(
+        lat=pl.col("lat") + random.choice([0, 0.001, -0.02, 30], size, p=[0.94, 0.03, 0.02, 0.01]),
+        time_ms=pl.col("time_ms") + random.choice([0, 1, -9000], size, p=[0.9, 0.05, 0.05]),
+        heading_deg=random.uniform(0, 360, size),
+        accuracy_m=random.choice([0.01, 10, 80, 900], size, p=[0.3, 0.5, 0.15, 0.05]),
+    )
+    late_ms = random.choice([0, 60_000, 900_000], size, p=[0.7, 0.2, 0.1])
+    feed = Feed(network).play(fixes, fixes["time_ms"].to_numpy() + late_ms, 45_000)
+    driven = feed.observations()
+    assert feed.counts.total() == size
+    assert np.all((driven.travel_time_s > 3) & (driven.travel_time_s < 1000))
+    for vehicle in range(1, 5):
+        own = driven[driven.vehicle == vehicle]
+        own = own[np.argsort(own.time_ms)]
+        middle_ms = own.time_ms - 500 * own.travel_time_s.astype(float)
+        assert np.all(middle_ms[1:] > own.time_ms[:-1])

@@ -70,6 +70,20 @@ def rush_at_eight(segments, start_ms, days, zone="UTC", step_ms=3 * SLOT_MS):
     return History.of(Observations.of([s] * len(times_ms), times_ms, seconds) for s in segments)
 
 
+def test_a_jam_unlike_any_in_the_history_outlasts_its_slot_if_neighbours_agree():
+    model = calibrate(street(9), rush_at_eight(range(9), MONDAY_MS, 2), "UTC", SLOT_MS)
+    noon_ms = MONDAY_MS + 12 * HOUR_MS
+
+    def five_minutes_after(jammed):
+        engine = Engine(model)
+        engine.add(Observations.of(jammed, noon_ms, 720))
+        return engine.cycle(noon_ms + SLOT_MS).at().travel_time_s[4]
+
+    assert 70 < five_minutes_after([4]) < 180
+    assert 360 < five_minutes_after([3, 4, 5]) < 720
+    assert five_minutes_after([3, 5]) > 90
+
+
 def test_profiles_follow_local_time_through_daylight_saving():
     zone = "America/New_York"  # the clocks went forward on Sunday, 10 March 2024
     model = calibrate(street(1), rush_at_eight([0], MONDAY_MS, 5, zone), zone)

@@ -18,7 +18,7 @@ _GATE_COST = 0.002  # keeps a weight near zero where the history says nothing of
 
 
 def untrained(rng: np.random.Generator) -> Readout:
-    """Random hidden layers and a last layer of zeros: plain F⁻¹ to begin with."""
+    """Random hidden layers and a last layer of zeros: no correction to begin with."""
     sizes = (CONTEXT, *_HIDDEN, SIGNALS + 2)
     weights = [
         rng.normal(0, inputs**-0.5, (inputs, outputs)) for inputs, outputs in pairwise(sizes)

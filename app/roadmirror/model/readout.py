@@ -18,7 +18,7 @@ from roadmirror.arrays import Floats
 from roadmirror.model.memory import Evidence, faded
 from roadmirror.model.profiles import HIGH, KNOTS, LOW, MEDIAN, decode, encode
 
-SIGNALS = 8
+SIGNALS = 9
 CONTEXT = 22
 _LEAST_REACH = 0.01  # of an interval, in log time
 _MOST_LOG_STRETCH = 4
@@ -53,7 +53,7 @@ def neighbourhood(
 class Inputs(NamedTuple):
     """The readout's view of a ``Situation``. Times are logs; rows are segments."""
 
-    decoded: Floats
+    decoded: Floats  # the estimate before any learned correction
     signals: Floats  # (rows, SIGNALS)
     context: Floats  # (rows, CONTEXT)
     reach: Floats  # (rows, 2): from the profile's median down to 10% and up to 90%
@@ -67,6 +67,7 @@ class Inputs(NamedTuple):
         recent = np.where(pin > 1e-9, faded(seen.age_min, 1 / 30), 0)
         last = memory["last_log_time"]
         reach = np.stack([typical - knots[:, LOW], knots[:, HIGH] - typical]) + _LEAST_REACH
+        beyond = _beyond_the_profile(seen, recent)
         signals = np.stack(
             [
                 decoded - typical,
@@ -77,6 +78,7 @@ class Inputs(NamedTuple):
                 decode(knots, drift + seen.incoming) - typical,
                 seen.nearby_excess,
                 decode(knots, 2 * log_odds) - decoded,
+                beyond,
             ]
         )
         context = np.stack(
@@ -106,7 +108,7 @@ class Inputs(NamedTuple):
                 np.maximum(knots[:, KNOTS - 1], typical + felt.max(axis=0)),
             ]
         )
-        return cls(decoded, signals.T, context.T, reach.T, limits.T)
+        return cls(decoded + beyond, signals.T, context.T, reach.T, limits.T)
 
     @classmethod
     def concat(cls, parts: Sequence["Inputs"]) -> "Inputs":
@@ -117,6 +119,19 @@ class Inputs(NamedTuple):
         return Inputs(*(column.take(rows, axis=0) for column in self))
 
 
+def _beyond_the_profile(seen: Situation, recent: Floats) -> Floats:
+    """How far the readings say that a segment is slower than its profile's slowest knot.
+
+    This counts before any learning, since a history without jams can teach nothing about them. A
+    lone slow vehicle may just have stopped, so it counts in full only if the neighbours agree.
+    """
+    room = seen.knots[:, KNOTS - 1] - seen.knots[:, MEDIAN]
+    own = np.maximum(seen.memory["last_log_time"] - seen.knots[:, KNOTS - 1], 0) * recent
+    nearby = np.maximum(seen.nearby_excess - room * seen.support, 0)
+    agreed = np.minimum(own, nearby / np.maximum(seen.support, 0.05))
+    return np.maximum(own / 4 + agreed * 3 / 4, nearby / np.maximum(1, 2 * seen.support))
+
+
 def _compressed(log_ratio: Floats) -> Floats:
     """Linear up to about 7%, and logarithmic beyond."""
     return np.copysign(np.log(1 + 15 * np.abs(log_ratio)), log_ratio)
@@ -125,7 +140,7 @@ def _compressed(log_ratio: Floats) -> Floats:
 @dataclass(frozen=True, eq=False)
 class Readout:
     """A perceptron with rectified hidden layers. Its outputs are a weight for each signal, then
-    the log of how far each end of the interval is stretched. All zero, it is plain F⁻¹.
+    the log of how far each end of the interval is stretched. All zero, it corrects nothing.
     """
 
     weights: tuple[Floats, ...]

@@ -55,10 +55,10 @@ class Model:
 
     def new_solver(self) -> MirrorSolver:
         """A tolerance of 0.001 is far below the error of any estimate. Where a solve costs next
-        to nothing, it gets one more digit.
+        to nothing, it gets two more digits.
         """
-        tolerance = 1e-3 if self.graph.size >= _LARGE_SEGMENTS else 1e-4
-        return MirrorSolver(self.graph, self.method.damping, tolerance)
+        tolerance, max_sweeps = (1e-3, 200) if self.graph.size >= _LARGE_SEGMENTS else (1e-5, 1000)
+        return MirrorSolver(self.graph, self.method.damping, tolerance, max_sweeps)
 
     def typical_day(self, segment: int, time_ms: int) -> pl.DataFrame:
         """A segment's usual travel times, by local minute, on the type of day of ``time_ms``."""

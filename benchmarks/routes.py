@@ -32,15 +32,17 @@ LINKS = range(3, 11)
 TRIES = 200
 
 
-def calibrated(folder: Path, effort: float = 1.0) -> tuple[Model, Observations]:
-    """A model of the history, and the readings of the days that follow."""
+def calibrated(
+    folder: Path, days: int = HISTORY_DAYS, effort: float = 1.0
+) -> tuple[Model, Observations]:
+    """A model of the history's last so many days, and the readings of the days that follow."""
     options = ReadOptions(timezone="UTC")
     network = read_network(folder / "segments.csv", options)
     chunks = read_observations([folder / "travel_times.parquet"], network, options, ReadReport())
     readings = Observations.concat(list(chunks))
-    past = readings.time_ms < (readings.time_ms.min() // DAY_MS + HISTORY_DAYS) * DAY_MS
-    history = History.of([readings[past]])
-    return calibrate(network, history, "Europe/Copenhagen", effort=effort), readings[~past]
+    day = readings.time_ms // DAY_MS - readings.time_ms.min() // DAY_MS - HISTORY_DAYS
+    history = History.of([readings[(day >= -days) & (day < 0)]])
+    return calibrate(network, history, "Europe/Copenhagen", effort=effort), readings[day >= 0]
 
 
 def trips(model: Model, live: Observations, revealed: float, every: int) -> pl.DataFrame:

@@ -2,7 +2,7 @@ from benchmarks.routes import LINKS, calibrated, trips
 
 
 def test_route_intervals_hold_most_measured_sums_on_unseen_days(real_data):
-    model, live = calibrated(real_data / "aarhus", effort=0.05)
+    model, live = calibrated(real_data / "aarhus", days=7, effort=0.05)
     table = trips(model, live, revealed=0.2, every=12)
     assert set(table["links"]) == set(LINKS)
     assert len(table) > 500

@@ -155,7 +155,7 @@ def test_the_interval_lies_between_independent_and_wholly_shared_errors():
 def test_the_combined_spread_agrees_with_the_full_correlation_matrix():
     spread_s = np.random.default_rng(0).uniform(1, 30, 12)
     apart = np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
-    correlation = 0.1 + 0.9 * (1 / 3) ** apart
+    correlation = np.where(apart == 0, 1, 0.1 + 0.3 * 0.8 ** (apart - 1.0))
     assert correlation[0, 1] == pytest.approx(0.4)
     expected = np.sqrt(spread_s @ correlation @ spread_s)
     assert combined_spread(spread_s, 0.4, 0.1) == pytest.approx(expected)

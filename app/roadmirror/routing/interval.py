@@ -9,18 +9,21 @@ from scipy import signal
 
 from roadmirror.arrays import Floats
 
+# Assumed, not calibrated. Neighbours' errors agree only weakly because each reading has noise of
+# its own, not because jams are short: what they do share reaches several segments along the road.
+_DECAY = 0.8
+
 
 def combined_spread(spread_s: Floats, adjacent: float, distant: float) -> float:
     """``sqrt(dᵀ R d)`` for the spreads ``d`` along a path, in O(n).
 
-    ``R[i, j] = distant + (1 - distant) * decay^|i - j|``: one error that the whole city shares,
-    and one that fades along the road, with ``decay`` such that neighbours get ``adjacent``.
+    ``R[i, j] = distant + (adjacent - distant) * decay^(|i - j| - 1)`` off the diagonal: one error
+    that the whole city shares, one that fades along the road, and each segment's own.
     """
-    distant = float(np.clip(distant, 0, 0.99))
-    decay = float(np.clip((adjacent - distant) / (1 - distant), 0, 1))
-    trailing = signal.lfilter([1.0], [1.0, -decay], spread_s)  # Σ over j ≤ i of decay^(i-j) d[j]
-    local = 2 * spread_s @ trailing - spread_s @ spread_s
-    return float(np.sqrt(distant * spread_s.sum() ** 2 + (1 - distant) * local))
+    nearby = max(adjacent - distant, 0.0)
+    behind = signal.lfilter([0.0, 1.0], [1.0, -_DECAY], spread_s)  # Σ over j < i, decayed
+    own = (1 - distant) * spread_s @ spread_s
+    return float(np.sqrt(own + 2 * nearby * spread_s @ behind + distant * spread_s.sum() ** 2))
 
 
 def route_interval(

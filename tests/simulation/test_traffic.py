@@ -9,7 +9,7 @@ from roadmirror.routing.snapping import metres_per_degree
 from roadmirror.simulation.city import grid_city
 from roadmirror.simulation.fleet import sample_history
 from roadmirror.simulation.traffic import STEP_MS, Traffic
-from roadmirror.simulation.vehicles import Fleet
+from roadmirror.simulation.vehicles import LONGEST_DRIVE_MS, Fleet
 
 MONDAY_MS = 1_772_409_600_000
 HOUR_MS = 3_600_000
@@ -77,6 +77,12 @@ def test_vehicles_drive_unbroken_paths(city):
             assert before.leave_ms == passage.enter_ms
             assert city.junctions[before.segment, 1] == city.junctions[passage.segment, 0]
         last[passage.vehicle] = passage
+
+
+def test_a_fleet_that_falls_far_behind_skips_ahead(city):
+    later_ms = MONDAY_MS + 1000 * HOUR_MS
+    passages = Fleet(Traffic(city), 5, MONDAY_MS).drive(later_ms)
+    assert min(passage.enter_ms for passage in passages) == later_ms - LONGEST_DRIVE_MS
 
 
 def test_fixes_are_regular_and_scattered_round_the_roads(city):

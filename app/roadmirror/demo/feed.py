@@ -8,13 +8,12 @@ import numpy as np
 from roadmirror.errors import StateError
 from roadmirror.service.service import Service
 from roadmirror.simulation.traffic import STEP_MS, Traffic
-from roadmirror.simulation.vehicles import Fleet
+from roadmirror.simulation.vehicles import LONGEST_DRIVE_MS, Fleet
 from roadmirror.tables.writing import csv_bytes
 
 _TIMES_COVERAGE = 0.1  # of the segments in five minutes, roughly
 _FIXES_COVERAGE = 0.25  # higher, since matching drops the ends of each trip
 _VEHICLES = (3, 500)
-_HEAD_START_MS = 30 * 60_000  # so that the first snapshot already has something to go on
 _FIX_PERIOD_MS = 10_000
 _PAUSE_S = 1.0
 
@@ -30,7 +29,8 @@ class Feed:
         steps_to_drive_all = traffic.travel_times(now_ms).sum() / (STEP_MS / 1000)
         coverage = _FIXES_COVERAGE if as_fixes else _TIMES_COVERAGE
         self.vehicles = int(np.clip(coverage * steps_to_drive_all, *_VEHICLES))
-        self._fleet = Fleet(traffic, self.vehicles, now_ms - _HEAD_START_MS)
+        # A head start, so that the first snapshot already has something to go on.
+        self._fleet = Fleet(traffic, self.vehicles, now_ms - LONGEST_DRIVE_MS)
 
     def start(self) -> None:
         """Send the fleet's head start, publish it, and go on in a thread."""

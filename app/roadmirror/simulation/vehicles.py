@@ -12,6 +12,8 @@ from roadmirror.routing.snapping import metres_per_degree
 from roadmirror.simulation.fleet import driver_factors
 from roadmirror.simulation.traffic import Traffic
 
+LONGEST_DRIVE_MS = 30 * 60_000
+
 _TRIP_S = 900.0  # on average
 _GPS_NOISE_M = 5.0
 
@@ -42,8 +44,13 @@ class Fleet:
         self._driving = [self._new_trip(start_ms, times_s) for _ in range(vehicles)]
 
     def drive(self, until_ms: int) -> list[Passage]:
-        """Move on to that time, in its traffic, and return the passages completed on the way."""
+        """Move on to that time, in its traffic, and return the passages completed on the way.
+
+        Of a long leap only the end is driven, so a fleet that falls behind a clock catches up.
+        """
         times_s = self._traffic.travel_times(until_ms)
+        if self._time_ms < (resume_ms := until_ms - LONGEST_DRIVE_MS):
+            self._driving = [self._new_trip(resume_ms, times_s) for _ in self._driving]
         completed = []
         for place, passage in enumerate(self._driving):
             while passage.leave_ms <= until_ms:
@@ -60,7 +67,7 @@ class Fleet:
         onward = onward[junctions[onward, 1] != came_from]
         if not len(onward) or self._rng.exponential(_TRIP_S) < times_s[last.segment]:
             return self._new_trip(last.leave_ms, times_s)
-        segment = self._rng.choice(onward, p=self._appeal[onward] / self._appeal[onward].sum())
+        segment = onward[np.argmin(self._rng.exponential(size=len(onward)) / self._appeal[onward])]
         return self._enter(last.vehicle, segment, last.leave_ms, times_s)
 
     def _new_trip(self, time_ms: int, times_s: Floats) -> Passage:

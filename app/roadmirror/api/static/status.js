@@ -4,6 +4,7 @@ import { $, say, showFacts } from "./dom.js";
 import * as format from "./format.js";
 
 const ENOUGH_TO_JUDGE = 500; // observations
+const CLEARLY_WORSE = 1.05; // on empty roads the two errors are the same but for chance
 
 const HEALTH = {
   live: ["Live", null],
@@ -46,7 +47,7 @@ export function showScore({ observations, mae_s, typical_mae_s }) {
     "Live estimate": `${mae_s.toFixed(1)} s`,
     "Typical time of day alone": `${typical_mae_s.toFixed(1)} s`,
   });
-  const losing = observations >= ENOUGH_TO_JUDGE && mae_s > typical_mae_s;
+  const losing = observations >= ENOUGH_TO_JUDGE && mae_s > CLEARLY_WORSE * typical_mae_s;
   const advice = losing ? " The model is behind: consider calibrating again." : "";
   say($("#score-note"), `Mean over ${format.count(observations)} reports.${advice}`);
 }

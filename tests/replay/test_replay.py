@@ -53,7 +53,8 @@ def test_a_manual_clock_is_taken_through_the_file(town, town_model, town_store, 
     engine = Engine(town_model)
     engine.add(rows)
     expected = engine.cycle(int(rows.time_ms.max())).at(0).travel_time_s
-    assert [row["travel_time_s"] for row in served["predictions"]] == pytest.approx(expected, 2e-3)
+    got = [row["travel_time_s"] for row in served["predictions"]]
+    np.testing.assert_allclose(got, expected, rtol=2e-3)
 
 
 def test_on_the_wall_clock_an_old_file_is_sent_only_if_shifted(wall_server, town, tmp_path):

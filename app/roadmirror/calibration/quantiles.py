@@ -65,7 +65,8 @@ def class_delays(counts: Floats) -> Floats:
         own = [
             np.interp(KNOT_LEVELS * row[-1], np.append(0, row), DELAY_EDGES) for row in cumulative
         ]
-        return fallback + total / (total + _READINGS_FOR_A_CLASS) * (np.array(own) - fallback)
+        trust = total / (total + _READINGS_FOR_A_CLASS)
+        return np.asarray(fallback + trust * (np.array(own) - fallback))
 
     city = knots(counts.sum(axis=0), _UNSEEN_DELAYS)
     return np.array([knots(histogram, city) for histogram in counts], np.float32)

@@ -55,7 +55,9 @@ class Roads(NamedTuple):
         )
 
     def take(self, segments: Ints) -> "Roads":
-        return Roads(*(column[segments] for column in self))
+        return Roads(
+            self.road_class[segments], self.free_flow[segments], self.free_flow_given[segments]
+        )
 
 
 class Geography(NamedTuple):

@@ -145,6 +145,7 @@ def _describe(model: "Model") -> Iterator[str]:
         return
     yield (
         f"Held-out error with {score['coverage']:.1%} of the segments observed: "
-        f"{score['mae_s']:.2f} s, against {score['typical_mae_s']:.2f} s for the time-of-day median."
+        f"{score['mae_s']:.2f} s, against {score['typical_mae_s']:.2f} s "
+        "for the time-of-day median."
     )
     yield f"The 10-90% interval holds {score['within_interval']:.0%} of those readings."

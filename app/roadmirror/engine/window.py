@@ -48,9 +48,9 @@ class Window:
         told = self._marks(news.segment)
         for slot in sorted(slot for slot in self._open if slot >= first_slot):
             encoded = self._open[slot].encoded
-            rows = _marked(told, encoded)
-            unknown = self.memory["slot"][encoded.readings.segment[rows]] < slot
-            self._remember(self.memory, encoded.take(rows[unknown]))
+            theirs = _marked(told, encoded)
+            unknown = self.memory["slot"][encoded.readings.segment[theirs]] < slot
+            self._remember(self.memory, encoded.take(theirs[unknown]))
         return np.flatnonzero(told)
 
     def _merge(self, slot: int, news: Observations) -> None:

@@ -59,8 +59,8 @@ def _sweep_block(layout: Layout, state: State, block: int, damping: np.float32) 
     for run in runs:
         first, sent = _u64(layout.run_start[run]), _u64(layout.run_message[run])
         width, degree = _u64(layout.run_start[run + 1]) - first, _u64(layout.run_degree[run])
-        for at in range(degree * width):
-            received[at] = messages[reverse[sent + at]]
+        for cell in range(degree * width):
+            received[cell] = messages[reverse[sent + cell]]
         _sum_logs(received, degree, width, odds, incoming, first)
         for lane in range(width):
             place = first + lane
@@ -114,7 +114,7 @@ def sweep_parallel(
     while sweeps < limit and residual > tolerance:
         for turn in range(len(layout.round_start) - 1):
             for block in numba.prange(layout.round_start[turn], layout.round_start[turn + 1]):
-                changes[block] = _sweep_block(layout, state, np.int64(block), damping)
+                changes[block] = _sweep_block(layout, state, int(np.int64(block)), damping)
         sweeps, residual = sweeps + 1, 0.0
         for change in changes:
             residual = max(residual, change)

@@ -55,8 +55,11 @@ class Encoded(NamedTuple):
         return Encoded(self.readings.take(rows), self.log_odds[rows], self.excess[rows])
 
     def joined(self, other: "Encoded") -> "Encoded":
-        readings = Readings(*map(np.concatenate, zip(self.readings, other.readings, strict=True)))
-        return Encoded(readings, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
+        both: list[np.ndarray] = [
+            np.concatenate(pair)
+            for pair in zip((*self.readings, *self[1:]), (*other.readings, *other[1:]), strict=True)
+        ]
+        return Encoded(Readings(*both[:-2]), *both[-2:])
 
 
 class Evidence(NamedTuple):
@@ -146,12 +149,12 @@ def _remember(memory: np.ndarray, new: Encoded, rates: Rates, before: Ints, afte
 
 def ages(memory: np.ndarray, slot: ArrayLike) -> Floats:
     """Whole slots since each record's last reading. Within a slot, only news changes a spin."""
-    return np.subtract(slot, memory["slot"], dtype=np.int32).astype(np.float32)
+    return np.asarray(np.subtract(slot, memory["slot"], dtype=np.int32), np.float32)
 
 
 def faded(age: Floats, rate: Floats | float) -> Floats:
     """exp(-age · rate), stopped short of the denormal numbers that are slow to compute with."""
-    return np.exp(-np.minimum(age * rate, 30))
+    return np.asarray(np.exp(-np.minimum(age * rate, 30)))
 
 
 def recall(memory: np.ndarray, age: Floats, fade: Floats, drift_fade: float) -> Evidence:

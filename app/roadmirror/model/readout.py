@@ -129,12 +129,13 @@ def _beyond_the_profile(seen: Situation, recent: Floats) -> Floats:
     own = np.maximum(seen.memory["last_log_time"] - seen.knots[:, KNOTS - 1], 0) * recent
     nearby = np.maximum(seen.nearby_excess - room * seen.support, 0)
     agreed = np.minimum(own, nearby / np.maximum(seen.support, 0.05))
-    return np.maximum(own / 4 + agreed * 3 / 4, nearby / np.maximum(1, 2 * seen.support))
+    lent = nearby / np.maximum(1, 2 * seen.support)
+    return np.asarray(np.maximum(own / 4 + agreed * 3 / 4, lent))
 
 
 def _compressed(log_ratio: Floats) -> Floats:
     """Linear up to about 7%, and logarithmic beyond."""
-    return np.copysign(np.log(1 + 15 * np.abs(log_ratio)), log_ratio)
+    return np.asarray(np.copysign(np.log(1 + 15 * np.abs(log_ratio)), log_ratio))
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,7 +35,7 @@ def positions_m(network: Network) -> Floats:
     """
     west, south, east, north = np.radians(network.bounds.T)
     lon, lat = (west + east) / 2, (south + north) / 2
-    points = _EARTH_RADIUS_M * np.column_stack(
+    points: Floats = _EARTH_RADIUS_M * np.column_stack(
         [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     )
     unplaced = np.isnan(lon)

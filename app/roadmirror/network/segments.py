@@ -25,7 +25,7 @@ SCHEMA = pl.Schema(
     }
 )
 
-# Below this many ids, a dictionary beats a join with the whole network.
+# Below this many ids, the index beats a join with the whole network.
 _FEW_IDS = 20_000
 
 
@@ -64,17 +64,25 @@ class Network:
         return self.segments["length_m"].to_numpy()
 
     @cached_property
-    def _row_of(self) -> dict[str, int]:
-        return {segment_id: row for row, segment_id in enumerate(self.ids.to_list())}
+    def _index(self) -> tuple[Ints, Ints]:
+        """The ids' hashes, sorted, and their rows: a tenth of a dictionary's size and cache misses.
+
+        The hashes have 64 bits and a salt, so a stranger meets one of 10⁶ ids once in 10¹³ tries.
+        """
+        hashes = np.fromiter(map(hash, self.ids), np.int64, len(self))
+        order = np.argsort(hashes)
+        return hashes[order], order.astype(np.int32)
 
     def rows(self, ids: pl.Series | list[str]) -> Ints:
         """The row of each id, or -1 for an id that the network lacks."""
-        if len(ids) < _FEW_IDS:
-            row_of = self._row_of.get
+        if isinstance(ids, list) or len(ids) < _FEW_IDS:
+            hashes, rows = self._index
             names = ids if isinstance(ids, list) else ids.to_list()
-            return np.array([row_of(name, -1) for name in names], np.int32)
+            sought = np.fromiter(map(hash, names), np.int64, len(names))
+            at = np.searchsorted(hashes[:-1], sought)
+            return np.where(hashes[at] == sought, rows[at], np.int32(-1))
         known = self.ids.to_frame().with_row_index("row")
-        wanted = pl.Series("segment_id", ids, pl.String).to_frame()
+        wanted = ids.cast(pl.String).to_frame("segment_id")
         found = wanted.join(known, on="segment_id", how="left", maintain_order="left")
         return found["row"].cast(pl.Int32).fill_null(-1).to_numpy()
 

@@ -46,21 +46,25 @@ def warm_start(engine: Engine, time_ms: int) -> list[str]:
     model, rng = engine.model, np.random.default_rng(3)
     slot, warm = time_ms // model.slot_ms, model.new_solver()
     warm.solve(*evidence_at(model, engine.cycle(time_ms).memory, slot))
-    warm_s, cold_s = [], []
+    spent = []
     for _ in range(TIMED_CYCLES):
         news = readings(model, time_ms, NEWS, rng)
         engine.add(news)
         evidence = evidence_at(model, engine.cycle(time_ms).memory, slot)
         changed, cold = [column[news.segment] for column in evidence], model.new_solver()
-        started = time.perf_counter()
+        clocks = [_clocks()]
         warm.update(news.segment, *changed)
-        between = time.perf_counter()
+        clocks.append(_clocks())
         cold.solve(*evidence)
-        warm_s.append(between - started)
-        cold_s.append(time.perf_counter() - between)
-    warm_ms, cold_ms = (1000 * statistics.median(seconds) for seconds in (warm_s, cold_s))
-    gap = np.abs(warm.beliefs - cold.beliefs).max()
-    return [f"{cold_ms:.1f}", f"{warm_ms:.2f}", f"{cold_ms / warm_ms:.1f} x", f"{gap:.0e}"]
+        spent.append(np.diff([*clocks, _clocks()], axis=0))
+    cells = []
+    for warm_ms, cold_ms in 1000 * np.median(spent, axis=0).T:
+        cells += [f"{cold_ms:.1f}", f"{warm_ms:.2f}", f"{cold_ms / warm_ms:.1f} x"]
+    return [*cells, f"{np.abs(warm.beliefs - cold.beliefs).max():.0e}"]
+
+
+def _clocks() -> tuple[float, float]:
+    return time.process_time(), time.perf_counter()
 
 
 def real_server(store: ModelStore, model: Model) -> list[str]:
@@ -106,7 +110,16 @@ def main() -> None:
             for size, s in cycles.items()
         ],
     )
-    header = ["Segments", "Cold, ms", "Warm, ms", "Cheaper", "Belief gap"]
+    header = [
+        "Segments",
+        "Cold CPU ms",
+        "Warm",
+        "Cheaper",
+        "Cold elapsed ms",
+        "Warm",
+        "Sooner",
+        "Gap",
+    ]
     print_table(f"The solve after {NEWS} new observations", header, warm)
     print_table("A real server", ["Segments", "Peak memory, MB", "Ready after kill, s"], servers)
 

@@ -1,9 +1,12 @@
 """How the kernels are compiled: cached on disk, and with the GIL released."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -34,3 +37,22 @@ def subroutine(function: Function) -> Function:
 def parallel_kernel(function: Function) -> Function:
     """Compile a function whose ``numba.prange`` loops use all cores."""
     return _compile(function, parallel=True)
+
+
+def _prefetch(typing_context: Any, array: Any, index: Any) -> tuple[Any, Any]:
+    """In a kernel, start loading ``array[index]`` into the cache. Any index is harmless."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        item = builder.gep(data, [context.cast(builder, arguments[1], index, numba.intp)])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, keep_close, as_data = word(0), word(3), word(1)
+        address = builder.bitcast(item, cgutils.voidptr_t)
+        builder.call(function, [address, for_reading, keep_close, as_data])
+
+    return numba.void(array, index), emit
+
+
+prefetch: Callable[[Any, Any], None] = intrinsic(_prefetch)

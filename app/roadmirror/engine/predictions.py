@@ -1,5 +1,6 @@
 """Travel times for every segment in one slot, decoded from the beliefs."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -20,6 +21,7 @@ OBSERVED, INFERRED, TYPICAL = range(3)
 # A segment is typical while evidence moves neither its log-odds nor its log time by this much.
 _FELT_LOG_ODDS, _FELT_LOG_TIME = 0.02, 0.005
 _CHUNK = 8192  # segments decoded at a time: their temporaries stay in the cache
+_THREADS = 2  # more would mostly wait for the GIL
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,8 @@ def predict(
     horizon_min = (slot - now_ms // model.slot_ms) * slot_min
     support, nearby_excess = neighbourhood(model.neighbours, memory, evidence)
     columns, source = np.empty((6, size), np.float32), np.empty(size, np.int8)
-    for start in range(0, size, _CHUNK):
+
+    def decode(start: int) -> None:
         rows = slice(start, start + _CHUNK)
         records = memory[rows]
         seen = Situation(
@@ -116,6 +119,12 @@ def predict(
             free_flow=np.log(model.free_flow_s[rows]),
         )
         columns[:, rows], source[rows] = _columns(model, seen, now_ms)
+
+    if size <= _CHUNK:
+        decode(0)
+    else:
+        with ThreadPoolExecutor(_THREADS) as pool:
+            list(pool.map(decode, range(0, size, _CHUNK)))
     converged, sweeps, _ = convergence
     low, estimate, high, typical, belief, age_s = columns
     return Predictions(

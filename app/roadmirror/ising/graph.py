@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from roadmirror.arrays import Floats, Ints
 from roadmirror.errors import InputError
 from roadmirror.ising.layout import Layout, lay_out
+from roadmirror.ising.worklist import Links
 
 # Four messages of this strength still multiply within float32, and the spins that it joins
 # disagree with a probability of 2e-9.
@@ -70,9 +71,5 @@ class IsingGraph:
         return np.exp(2 * self.couplings)[self._layout.edge]
 
     @cached_property
-    def _strongest(self) -> Floats:
-        """The largest tanh |J| at each place of the layout."""
-        strongest = np.zeros(self.size, np.float32)
-        strength = np.repeat(np.tanh(np.abs(self.couplings)), 2)
-        np.maximum.at(strongest, self._layout.place[self.edges.ravel()], strength)
-        return strongest
+    def _links(self) -> Links:
+        return Links.of(self._layout, self._weights)

@@ -1,4 +1,4 @@
-"""The compiled loops of mirror BP.
+"""The compiled sweeps of mirror BP.
 
 Messages are held as odds. With w = exp(2J), a spin's odds R and the message r that came in along
 an edge, the message that goes out along it is (w·R + r) / (R + w·r). The spin's log-odds is
@@ -17,7 +17,7 @@ from roadmirror.ising.layout import RUN_SPINS, Layout
 from roadmirror.vector_math import exp, log
 
 MAX_LOG_ODDS = np.float32(60)  # so that w·R stays within float32
-_FACTORS_PER_LOG = 4  # so does a product of this many messages
+FACTORS_PER_LOG = 4  # so does a product of this many messages
 _ONE = np.float32(1)
 _u64 = np.uint64
 
@@ -34,12 +34,12 @@ class State(NamedTuple):
 
 
 @subroutine
-def _spin_odds(offset: np.float32, freedom: np.float32, incoming: np.float32) -> np.float32:
+def spin_odds(offset: np.float32, freedom: np.float32, incoming: np.float32) -> np.float32:
     return exp(min(max(offset + freedom * incoming, -MAX_LOG_ODDS), MAX_LOG_ODDS))
 
 
 @subroutine
-def _message(
+def message(
     odds: np.float32, received: np.float32, w: np.float32, old: np.float32, damping: np.float32
 ) -> tuple[np.float32, np.float32]:
     """The damped message, and the relative change that the undamped one would make."""
@@ -64,11 +64,11 @@ def _sweep_block(layout: Layout, state: State, block: int, damping: np.float32) 
         _sum_logs(received, degree, width, odds, incoming, first)
         for lane in range(width):
             place = first + lane
-            odds[lane] = _spin_odds(offset[place], freedom[place], incoming[place])
+            odds[lane] = spin_odds(offset[place], freedom[place], incoming[place])
         for row in range(degree):
             for lane in range(width):
                 at = row * width + lane
-                messages[sent + at], change = _message(
+                messages[sent + at], change = message(
                     odds[lane], received[at], weights[sent + at], messages[sent + at], damping
                 )
                 worst[lane] = max(worst[lane], change)
@@ -85,7 +85,7 @@ def _sum_logs(
     for row in range(rows):
         for lane in range(width):
             product[lane] *= table[row * width + lane]
-        if row + 1 == rows or (row + 1) % _FACTORS_PER_LOG == 0:
+        if row + 1 == rows or (row + 1) % FACTORS_PER_LOG == 0:
             for lane in range(width):
                 out[first + lane] += log(product[lane])
                 product[lane] = 1
@@ -119,67 +119,6 @@ def sweep_parallel(
         for change in changes:
             residual = max(residual, change)
     return sweeps, residual
-
-
-@kernel
-def spread(
-    layout: Layout,
-    state: State,
-    changed: Ints,
-    strongest: Floats,
-    damping: np.float32,
-    tolerance: np.float32,
-    budget: int,
-) -> bool:
-    """Update the ``changed`` places, then each that the change reaches, within a budget.
-
-    A spin passes on at most ``strongest`` (its largest tanh |J|) of a change that it receives. It
-    joins the work list once its ``unsent`` sum of such changes passes the tolerance. That sum
-    outlives the call, so small changes cannot build up unseen. Returns whether the list emptied.
-    """
-    weights, messages, offset, freedom, incoming, unsent = state
-    queue = np.empty(len(changed) + budget + len(unsent), np.uint32)
-    head, tail = 0, len(changed)
-    queue[:tail] = changed
-    unsent[changed] = np.inf
-    while head < min(tail, budget):
-        place = queue[head]
-        head, unsent[place] = head + 1, 0
-        run = layout.run_of[place]
-        width = _u64(layout.run_start[run + 1] - layout.run_start[run])
-        first = _u64(layout.run_message[run]) + _u64(place - layout.run_start[run])
-        degree = _u64(layout.run_degree[run])
-        total, product = np.float32(0), _ONE
-        for row in range(degree):
-            product *= messages[layout.reverse[first + row * width]]
-            if row + 1 == degree or (row + 1) % _FACTORS_PER_LOG == 0:
-                total, product = total + log(product), _ONE
-        incoming[place] = total
-        odds = _spin_odds(offset[place], freedom[place], total)
-        for row in range(degree):
-            at = first + row * width
-            old, receiver = messages[at], layout.receiver[at]
-            messages[at], change = _message(
-                odds, messages[layout.reverse[at]], weights[at], old, damping
-            )
-            step = log(messages[at] / old)
-            incoming[receiver] += step
-            tail = _add_unsent(
-                unsent, receiver, abs(step) * strongest[receiver], tolerance, queue, tail
-            )
-            if damping > 0:  # the message has gone only part of its way
-                tail = _add_unsent(unsent, place, damping * change, tolerance, queue, tail)
-    return head == tail
-
-
-@subroutine
-def _add_unsent(
-    unsent: Floats, place: np.uint32, more: np.float32, limit: np.float32, queue: Ints, tail: int
-) -> int:
-    """Queue the place if this takes it past the limit, and return the queue's new end."""
-    before = unsent[place]
-    unsent[place], queue[tail] = before + more, place
-    return tail + int((before <= limit) & (before + more > limit))
 
 
 @kernel

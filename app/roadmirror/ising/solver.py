@@ -13,6 +13,7 @@ from roadmirror.arrays import Floats, Ints
 from roadmirror.errors import InputError
 from roadmirror.ising import kernels
 from roadmirror.ising.graph import IsingGraph
+from roadmirror.ising.worklist import spread
 
 # A smaller graph is solved before a second thread has woken.
 _PARALLEL_FROM_SPINS = 30_000
@@ -91,11 +92,10 @@ class MirrorSolver:
         places = self._layout.place[spins]
         self._impose(places, field, pin, target)
         # Past half an update a spin, the vectorised sweeps are the cheaper way.
-        if self._at_fixed_point and kernels.spread(
-            self._layout,
+        if self._at_fixed_point and spread(
+            self.graph._links,
             self._state,
             places,
-            self.graph._strongest,
             np.float32(self.damping),
             np.float32(self.tolerance),
             self.graph.size // 2,

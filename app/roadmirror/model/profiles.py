@@ -68,14 +68,16 @@ class Profiles:
 @kernel
 def _interpolate(table: Ints, segments: Ints, phases: Ints) -> Floats:
     knots = np.empty((len(segments), KNOTS), np.float32)
-    for row, segment in enumerate(segments):
-        day_type, of_day = divmod(phases[row], DAY_PHASES)
-        position = (of_day + 0.5) / PHASES_PER_CELL - 0.5 + _DAY_CELLS
-        share = np.float32(position - int(position))
-        before = day_type * _DAY_CELLS + int(position) % _DAY_CELLS
-        after = day_type * _DAY_CELLS + (int(position) + 1) % _DAY_CELLS
-        if len(table) == 1:
-            before = after = 0
+    phase, before, after, share = -1, np.uint32(0), np.uint32(0), np.float32(0)
+    for row in range(len(segments)):
+        if phases[row] != phase and len(table) > 1:
+            phase = phases[row]
+            day_type, of_day = divmod(phase, DAY_PHASES)
+            position = (of_day + 0.5) / PHASES_PER_CELL - 0.5 + _DAY_CELLS
+            share = np.float32(position - int(position))
+            before = np.uint32(day_type * _DAY_CELLS + int(position) % _DAY_CELLS)
+            after = np.uint32(day_type * _DAY_CELLS + (int(position) + 1) % _DAY_CELLS)
+        segment = np.uint32(segments[row])
         for knot in range(KNOTS):
             early = np.float32(table[before, segment, knot])
             late = np.float32(table[after, segment, knot])

@@ -98,5 +98,5 @@ def spread(
             tail += (before <= tolerance) & (after > tolerance)
             left = max(left, damping * change)  # a damped message has gone only part of its way
         head, unsent[place], queue[np.uint64(tail)] = head + 1, left, place
-        tail += left > tolerance
+        tail += int(left > tolerance)
     return head == tail

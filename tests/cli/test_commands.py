@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 
 from roadmirror import InputError
+from roadmirror.errors import ModelError
 from roadmirror.model.store import ModelStore
 from tests.cli.commands import roadmirror
 
@@ -82,6 +83,11 @@ def test_models_lists_the_versions_and_rolls_back():
 def test_a_wrong_flag_is_explained(flags, words):
     with pytest.raises(InputError, match=words):
         calibrate(*flags)
+
+
+def test_a_store_that_cannot_be_written_is_refused_before_the_history_is_read():
+    with pytest.raises(ModelError, match="Cannot write to roads"):
+        calibrate("--store", "roads.csv/models", "--history", "nowhere.csv")
 
 
 def test_an_error_reaches_the_user_as_one_message_and_status_1():

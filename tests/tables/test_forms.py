@@ -287,7 +287,7 @@ def test_chunks_do_not_change_the_result(compare, monkeypatch, use, form):
         (None, "No such file"),
         (b"", "is empty"),
         (b"a,b\n1,2\n", "--column"),
-        (gzip.compress(b"segment_id\n" * 99)[:-9], "Damaged"),
+        (gzip.compress(b"segment_id\n" * 99, mtime=0)[:-9], "Damaged"),
         (b"PAR1 cut short", "Damaged"),
         (b"\xd0\xcf\x11\xe0 workbook", "Save the sheet as CSV"),
         (b'[{"segment_id": "7"', "JSON cannot be read"),

@@ -65,5 +65,8 @@ def main() -> None:
     try:
         create_cli()()
     except RoadmirrorError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(1)
+        sys.exit(f"Error: {error}")
+    except OSError as error:
+        sys.exit(f"Error: {error}. Check the path, its permissions and the free disk space.")
+    except MemoryError:
+        sys.exit("Error: out of memory. Give a shorter history, or spread the work with --dask.")

@@ -73,6 +73,7 @@ def calibrate(
     paths, days = history_paths(history, more_history), weekend_days(weekend)
     fit = _method(method, encoding=encoding, decoding=decoding, pairs=pairs)
     roads, options = load_network(network, options)
+    ModelStore(store).create()
     timezone, slot_ms = options.timezone or "UTC", slot_min and slot_min * 60_000
     with _history(paths, state, dask, roads, options) as source, progress_bars() as bars:
         model = fit(roads, source, timezone, slot_ms, stage_bars(bars), days)

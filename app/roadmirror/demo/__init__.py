@@ -1,0 +1,1 @@
+"""The real service, fed by a simulated fleet."""

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import tempfile
 import uuid
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,14 @@ class ModelStore:
     def summary(self, version: str) -> dict[str, Any]:
         """What a version says of itself, without reading its arrays."""
         return dict(read_manifest(self._folder(version))["summary"])
+
+    def create(self) -> None:
+        """Make the folder, and so learn before a long calibration that it cannot be written."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path).close()
+        except OSError as error:
+            raise self._unwritable(error) from None
 
     def save(self, model: Model) -> str:
         """Write a new version, and make it the one in use."""

@@ -1,0 +1,1 @@
+"""The road network: its segments, their files, and their import from OpenStreetMap."""

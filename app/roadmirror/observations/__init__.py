@@ -1,0 +1,1 @@
+"""Travel times and GPS fixes: read, checked, and combined by slot."""

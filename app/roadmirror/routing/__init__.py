@@ -1,0 +1,1 @@
+"""Times along routes, and speeds for a router."""

@@ -1,0 +1,1 @@
+"""A simulated city, its traffic and its probe vehicles."""

@@ -1,0 +1,1 @@
+"""Tables as people save and post them, and the tables that we write."""

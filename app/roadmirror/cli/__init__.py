@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -65,8 +65,13 @@ def main() -> None:
     try:
         create_cli()()
     except RoadmirrorError as error:
-        sys.exit(f"Error: {error}")
+        _fail(f"{error}")
     except OSError as error:
-        sys.exit(f"Error: {error}. Check the path, its permissions and the free disk space.")
+        _fail(f"{error}. Check the path, its permissions and the free disk space.")
     except MemoryError:
-        sys.exit("Error: out of memory. Give a shorter history, or spread the work with --dask.")
+        _fail("Out of memory. Give a shorter history, or spread the work with --dask.")
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(1)

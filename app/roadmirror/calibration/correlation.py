@@ -3,6 +3,7 @@
 import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.calibration.threads import THREADS, in_threads
 from roadmirror.compiled import kernel
 from roadmirror.observations.slots import Readings
 
@@ -23,10 +24,16 @@ def moments(
     starts = np.searchsorted(readings.segment, np.arange(size + 1))
     slot = readings.slot - np.int32(readings.slot.min(initial=2**30) - lags)
     fold = np.zeros(len(slot), np.int32) if fold is None else fold
-    sums = np.zeros((fold.max(initial=0) + 1, len(pairs), 4), np.float32)
-    around = np.zeros((slot.max(initial=0) + lags + 1, 3), np.float32)
-    _moments(starts, slot, scores, fold, np.array(pairs, np.int32, order="C"), lags, around, sums)
-    return sums
+    folds, span = fold.max(initial=0) + 1, slot.max(initial=0) + lags + 1
+
+    def sum_up(some: Ints) -> Floats:
+        sums, around = np.zeros((folds, len(some), 4), np.float32), np.zeros((span, 3), np.float32)
+        _moments(
+            starts, slot, scores, fold, np.array(some, np.int32, order="C"), lags, around, sums
+        )
+        return sums
+
+    return np.concatenate(list(in_threads(sum_up, np.array_split(pairs, THREADS))), axis=1)
 
 
 @kernel

@@ -1,20 +1,17 @@
 """Past observations, handed to calibration one part of the network at a time."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from roadmirror.arrays import Ints
+from roadmirror.calibration.threads import in_threads
 from roadmirror.observations.batch import Observations
 
 Result = TypeVar("Result")
 Progress = Callable[[str, float], None]  # a stage's name, and the share of it that is done
-
-_MOST_THREADS = 4  # each holds a part's temporaries
 
 
 def no_progress(stage: str, done: float) -> None:
@@ -61,11 +58,4 @@ class History:
         return replace(self.observations[rows], segment=renumbered)
 
     def run(self, jobs: Sequence[Job[Result]]) -> Iterator[Result]:
-        def do(job: Job[Result]) -> Result:
-            return job.work(self.part(job.segments))
-
-        if len(jobs) == 1:
-            yield do(jobs[0])  # on this thread, where Ctrl-C reaches it
-            return
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-            yield from pool.map(do, jobs)
+        return in_threads(lambda job: job.work(self.part(job.segments)), jobs)

@@ -16,6 +16,7 @@ from roadmirror.calibration.rehearsal import Rehearsal, Stage, fold_couplings
 from roadmirror.calibration.roads import Candidates
 from roadmirror.calibration.scoring import error_correlation, score
 from roadmirror.calibration.segments import free_flow
+from roadmirror.calibration.threads import in_threads
 from roadmirror.calibration.training import train
 from roadmirror.calibration.tuning import tune
 from roadmirror.model.memory import Encoded
@@ -73,13 +74,13 @@ def learn(
         partial(progress, "Tuning memory and couplings"),
     )
     couplings = fold_couplings(stage, coupling)
-    examples, rows = [], []
-    for done, coverage in enumerate(_TRAINING_COVERAGES, 1):
-        rehearsal = rehearse(coverage, slots, _TRAINING_SPINS, forecasts=True)
-        examples.append(Inputs.of(rehearsal.situation(fading, couplings)))
-        rows.append(rehearsal.scored)
-        progress("Replaying the history", done / len(_TRAINING_COVERAGES))
-    inputs, scored = Inputs.concat(examples), np.concatenate(rows)
+    rehearsals = [rehearse(share, slots, _TRAINING_SPINS, True) for share in _TRAINING_COVERAGES]
+    examples = []
+    for example in in_threads(lambda r: Inputs.of(r.situation(fading, couplings)), rehearsals):
+        examples.append(example)
+        progress("Replaying the history", len(examples) / len(rehearsals))
+    inputs, scored = Inputs.concat(examples), np.concatenate([r.scored for r in rehearsals])
+    del rehearsals, examples
     truth = folded.readings.log_time[scored]
 
     readout = train(inputs, truth, rng, partial(progress, "Training the readout"))

@@ -138,5 +138,7 @@ def _tiled(arrays: list[np.ndarray], copies: Ints) -> np.ndarray:
 def _latest(segment: Ints, slot: Ints, of_segment: Ints, up_to_slot: Ints) -> Ints:
     """The row of each segment's last reading up to a slot, or -1."""
     keys = (segment.astype(np.int64) << 32) + slot
-    row = np.searchsorted(keys, (of_segment.astype(np.int64) << 32) + up_to_slot, "right") - 1
+    wanted = (of_segment.astype(np.int64) << 32) + up_to_slot
+    order, row = np.argsort(wanted), np.empty(len(wanted), np.intp)
+    row[order] = np.searchsorted(keys, wanted[order], "right") - 1  # far quicker when sorted
     return np.where(np.append(segment, -1)[row] == of_segment, row, -1)

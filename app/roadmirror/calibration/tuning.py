@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from roadmirror.arrays import Floats
 from roadmirror.calibration.couplings import Coupling
 from roadmirror.calibration.rehearsal import Rehearsal, Stage, fold_couplings
+from roadmirror.calibration.threads import in_threads
 from roadmirror.model.memory import Fading
 
 # Positive ranges are searched on a log scale.
@@ -62,7 +63,8 @@ def tune(
     def jacobian(point: Floats) -> Floats:
         nudges = np.diag(np.where(point < 0.5, _NUDGE, -_NUDGE))
         here = errors(tuple(point))
-        slopes = [(errors(tuple(point + nudge)) - here) / nudge.sum() for nudge in nudges]
+        nudged = in_threads(errors, [tuple(point + nudge) for nudge in nudges])
+        slopes = [(there - here) / nudge.sum() for there, nudge in zip(nudged, nudges, strict=True)]
         squared = (here / scale) ** 2
         chain = (squared / 2 + 0.01) / (squared + 0.01) ** 1.25 / scale
         errors.cache_clear()

@@ -33,9 +33,19 @@ def distinct(observations: Observations, slot_ms: int) -> Observations:
     """
     # Among observations of one instant, a hash decides which are kept: their size must not.
     shuffled = observations.travel_time_s.view(np.uint32) * np.uint32(0x9E3779B1)
-    keys = (observations.vehicle, observations.count, shuffled, observations.time_ms)
-    order = np.lexsort((*keys, observations.segment))
-    rows = observations[order[_starts(*(key[order] for key in (*keys, observations.segment)))]]
+    keys = (
+        observations.vehicle,
+        observations.count,
+        shuffled,
+        observations.time_ms,
+        observations.segment,
+    )
+    order = np.lexsort((observations.time_ms, observations.segment))
+    instants = _starts(observations.segment[order], observations.time_ms[order])
+    sizes = np.diff(instants, append=len(order))
+    tied = np.repeat(sizes > 1, sizes)  # few, as a rule: only they need the other keys
+    order[tied] = order[tied][np.lexsort([key[order[tied]] for key in keys])]
+    rows = observations[order[_starts(*(key[order] for key in keys))]]
     first = _starts(rows.segment, rows.time_ms // slot_ms)
     ends = np.append(first[1:], len(rows))[: len(first)]
     return rows[np.repeat(ends, ends - first) - np.arange(len(rows)) <= KEPT_PER_READING]

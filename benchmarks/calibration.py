@@ -35,17 +35,7 @@ def city_files(segments: int) -> tuple[Path, Path]:
         network = grid_city(segments)
         write_network(network, network_path)
         chunks = sample_history(Traffic(network, 0, "UTC"), START_MS, DAYS, COVERAGE)
-        tables = (
-            pl.DataFrame(
-                {
-                    "segment_id": network.ids.gather(chunk.segment),
-                    "timestamp": pl.Series(chunk.time_ms).cast(pl.Datetime("ms", "UTC")),
-                    "travel_time_s": chunk.travel_time_s,
-                }
-            )
-            for chunk in chunks
-        )
-        write_table(tables, history_path)
+        write_table((chunk.table(network) for chunk in chunks), history_path)
     return network_path, history_path
 
 

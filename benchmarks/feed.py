@@ -25,12 +25,7 @@ _LATENESS_MS = 1_800_000
 
 
 def observations_json(observations: Observations, network: Network) -> bytes:
-    columns = {
-        "segment_id": network.ids.gather(observations.segment),
-        "timestamp": pl.Series(observations.time_ms).cast(pl.Datetime("ms", "UTC")),
-        "travel_time_s": observations.travel_time_s,
-    }
-    return json_bytes(pl.DataFrame(columns))
+    return json_bytes(observations.table(network))
 
 
 def served_travel_times(client: httpx.Client) -> np.ndarray:

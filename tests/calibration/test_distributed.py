@@ -1,7 +1,6 @@
 """Calibration on a real Dask scheduler with two worker processes."""
 
 import numpy as np
-import polars as pl
 
 from roadmirror.calibration import calibrate as calibrate_module
 from roadmirror.calibration.calibrate import calibrate
@@ -21,13 +20,7 @@ def test_a_cluster_gives_the_local_model_also_when_a_worker_dies(town, tmp_path,
     monkeypatch.setattr(calibrate_module, "PART_SEGMENTS", 15)
     rows = Observations.concat(list(sample_history(Traffic(town, 1, "UTC"), MONDAY_MS, 2, 0.1)))
     path = tmp_path / "history.parquet"
-    pl.DataFrame(
-        {
-            "segment_id": town.ids[rows.segment],
-            "timestamp": rows.time_ms,
-            "travel_time_s": rows.travel_time_s,
-        }
-    ).write_parquet(path)
+    rows.table(town).write_parquet(path)
     local = calibrate(town, History.of([rows]), "UTC", effort=0.02)
 
     with start_cluster(tmp_path) as cluster, connect(cluster.address) as client:

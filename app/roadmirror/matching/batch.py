@@ -55,15 +55,13 @@ def match_share(matcher: Matcher, fraction: float, *frames: pl.DataFrame) -> Mat
         parts.append(matching.traversals)
     traversals = Observations.concat(parts)
     names = table.select("vehicle", "vehicle_id").unique("vehicle").sort("vehicle")
-    observations = {
-        "segment_id": matcher.network.ids[traversals.segment],
-        "timestamp": pl.Series(traversals.time_ms).cast(pl.Datetime("ms", "UTC")),
-        "travel_time_s": traversals.travel_time_s.astype(float).round(3),
-        "vehicle_id": names["vehicle_id"][
+    observations = traversals.table(matcher.network).with_columns(
+        travel_time_s=traversals.travel_time_s.astype(float).round(3),
+        vehicle_id=names["vehicle_id"][
             names["vehicle"].to_numpy().searchsorted(traversals.vehicle)
         ],
-    }
-    return MatchedShare(pl.DataFrame(observations), counts, fraction)
+    )
+    return MatchedShare(observations, counts, fraction)
 
 
 def match_files(

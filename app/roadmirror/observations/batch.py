@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+import polars as pl
 from numpy.typing import ArrayLike
 
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.network.segments import Network
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,16 @@ class Observations:
         if not parts:
             return cls.of([], [], [])
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def table(self, network: Network) -> pl.DataFrame:
+        """The three columns that every table of observations has."""
+        return pl.DataFrame(
+            {
+                "segment_id": network.ids.gather(self.segment),
+                "timestamp": pl.Series(self.time_ms).cast(pl.Datetime("ms", "UTC")),
+                "travel_time_s": self.travel_time_s,
+            }
+        )
 
     def __len__(self) -> int:
         return len(self.segment)

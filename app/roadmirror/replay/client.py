@@ -82,15 +82,10 @@ class ServerClient:
         self._call("POST", "/v1/cycles", json={"at": at_ms})
 
     def _table(self, rows: Observations) -> pl.DataFrame:
-        return pl.DataFrame(
-            {
-                "segment_id": self.network.ids.gather(rows.segment),
-                "timestamp": pl.Series(rows.time_ms).cast(pl.Datetime("ms", "UTC")),
-                "travel_time_s": rows.travel_time_s,
-                "count": rows.count,
-                # The file's hash stands for the vehicle, whose own id need not travel.
-                "vehicle_id": pl.Series(rows.vehicle).replace(0, None).cast(pl.String),
-            }
+        return rows.table(self.network).with_columns(
+            count=rows.count,
+            # The file's hash stands for the vehicle, whose own id need not travel.
+            vehicle_id=pl.Series(rows.vehicle).replace(0, None).cast(pl.String),
         )
 
     def _call(self, method: str, path: str, **request: Any) -> httpx.Response:

@@ -67,16 +67,18 @@ def _clocks() -> tuple[float, float]:
     return time.process_time(), time.perf_counter()
 
 
-def real_server(store: ModelStore, model: Model) -> list[str]:
-    """Fill the late window over HTTP, download the snapshot and a forecast, kill, and restart."""
-    count = LATE_WINDOW_MS // model.slot_ms + 4
+def real_server(store: ModelStore, model: Model, sweep_s: float) -> list[str]:
+    """Fill the late window over HTTP, download a snapshot and a forecast, kill and restart."""
+    count, cycles_s = LATE_WINDOW_MS // model.slot_ms + 4, []
     with tempfile.TemporaryDirectory() as state:
         with running_server(store.path, state, "--clock", "manual") as server:
             for time_ms, observations in itertools.islice(slots_of_readings(model), count):
                 for first in range(0, len(observations), 10_000):
                     body = observations_json(observations[first : first + 10_000], model.network)
                     server.client.post("/v1/observations", content=body).raise_for_status()
+                started = time.perf_counter()
                 server.client.post("/v1/cycles", json={"at": time_ms}).raise_for_status()
+                cycles_s.append(time.perf_counter() - started)
             for query in ({}, {"horizon_min": 30, "format": "parquet"}):
                 server.client.get("/v1/predictions", params=query).raise_for_status()
             peak_mb = server.peak_memory_mb()
@@ -86,7 +88,13 @@ def real_server(store: ModelStore, model: Model) -> list[str]:
             wait_until(lambda: server.client.get("/readyz").is_success)
             ready_s = time.perf_counter() - started
             peak_mb = max(peak_mb, server.peak_memory_mb())
-    return [f"{peak_mb:,.0f}", f"{ready_s:.1f}"]
+    cycle_s = statistics.median(cycles_s[-TIMED_CYCLES:])
+    return [
+        f"{1000 * cycle_s:.0f}",
+        f"{cycle_s / sweep_s:.2f}",
+        f"{peak_mb:,.0f}",
+        f"{ready_s:.1f}",
+    ]
 
 
 def main() -> None:
@@ -100,7 +108,7 @@ def main() -> None:
         size = f"{len(model.network):,}"
         cycles[size], engine, time_ms = new_slot_cycles(model)
         warm.append([size, *warm_start(engine, time_ms)])
-        servers.append([size, *real_server(store, model)])
+        servers.append([size, *real_server(store, model, sweep_s)])
     smallest_s = next(iter(cycles.values()))
     print_table(
         f"A cycle at a new slot, {COVERAGE:.0%} observed. A PGMax sweep: {1000 * sweep_s:.1f} ms",
@@ -121,7 +129,8 @@ def main() -> None:
         "Gap",
     ]
     print_table(f"The solve after {NEWS} new observations", header, warm)
-    print_table("A real server", ["Segments", "Peak memory, MB", "Ready after kill, s"], servers)
+    header = ["Segments", "POST /v1/cycles, ms", "PGMax sweeps", "Peak MB", "Ready after kill, s"]
+    print_table("A real server", header, servers)
 
 
 if __name__ == "__main__":

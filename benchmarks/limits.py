@@ -24,7 +24,7 @@ import orjson
 from benchmarks import load
 from benchmarks.report import median_seconds, print_table
 from roadmirror.api.connection import MAX_HEAD_BYTES
-from roadmirror.api.load import BURST_S
+from roadmirror.api.middleware.load import BURST_S
 from roadmirror.api.settings import MIB, ServerSettings
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.model.store import ModelStore

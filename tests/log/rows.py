@@ -5,8 +5,8 @@ import polars as pl
 
 from roadmirror.log import batches
 from roadmirror.log.batches import Batch
-from roadmirror.log.fixes import FIX_SCHEMA
-from roadmirror.log.head import read_head
+from roadmirror.log.counters import read_counters
+from roadmirror.log.fix_queue import FIX_SCHEMA
 from roadmirror.log.writer import Writer
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
@@ -30,7 +30,7 @@ def numbered(first, size, time_ms=NOON_MS):
 
 
 def logged(database, from_ms=batches.BEGINNING_MS):
-    pages = batches.read(database, 0, read_head(database).last_row, from_ms)
+    pages = batches.read(database, 0, read_counters(database).last_row, from_ms)
     return [number for page in pages for number in page.readings["vehicle"].tolist()]
 
 

@@ -10,7 +10,7 @@ import pytest
 from roadmirror.errors import StateError
 from roadmirror.log import batches, cache
 from roadmirror.log.address import open_database
-from roadmirror.log.head import read_head, transaction
+from roadmirror.log.counters import read_counters, transaction
 from roadmirror.log.transfer import copy_log
 from tests.log.rows import logged, numbered, writer_for
 from tests.servers import wait_until
@@ -57,11 +57,11 @@ def test_a_slow_commit_is_not_overtaken_by_a_later_row(postgres, address, pair):
     waiting = "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock'"
     with ThreadPoolExecutor() as pool:
         writer_for(slow).store(numbered(0, 1))
-        with transaction(slow) as (session, head):
-            batches.append(session, head, numbered(1, 1))
+        with transaction(slow) as (session, counters):
+            batches.append(session, counters, numbered(1, 1))
             later = pool.submit(writer_for(quick).store, numbered(1, 2))
             wait_until(lambda: postgres.run(waiting, address))
-            assert read_head(quick).last_row == 1
+            assert read_counters(quick).last_row == 1
         assert later.result().new == 1
     assert logged(quick) == [0, 1, 2]
 

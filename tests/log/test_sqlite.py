@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 from roadmirror.errors import StateError
-from roadmirror.log import fixes, schema
+from roadmirror.log import fix_queue, schema
 from roadmirror.log.address import open_database
-from roadmirror.log.head import read_head
+from roadmirror.log.counters import read_counters
 from roadmirror.log.history import read_history
 from roadmirror.log.sqlite import LOG_FILE
 from roadmirror.log.transfer import copy_log
@@ -33,12 +33,12 @@ def test_a_full_database_refuses_the_batch_whole_and_takes_it_later(tmp_path):
     with closing(open_database(str(tmp_path))) as database:
         writer = writer_for(database)
         limit(1)
-        for write in (lambda: writer.store(numbered(0, 5000)), writer.probe):
+        for write in (lambda: writer.store(numbered(0, 5000)), writer.check_writable):
             with pytest.raises(StateError, match="disk is full"):
                 write()
         assert logged(database) == []
         limit(10_000)
-        writer.probe()
+        writer.check_writable()
         assert writer.store(numbered(0, 5000)).new == 5000
 
 
@@ -72,8 +72,8 @@ def test_each_released_format_opens(version, state, tmp_path):
     assert history.travel_time_s.tolist() == [10, 10.25, 10.5, 10.75, 11, 11.25]
     assert set(history.time_ms) == {NOON_MS}
     with closing(open_database(state)) as database:
-        last_fix = read_head(database).last_fix
+        last_fix = read_counters(database).last_fix
         with database.read() as session:
-            pending = fixes.read_pending(session, last_fix, NOON_MS + 60_000, 100)
+            pending = fix_queue.read_pending(session, last_fix, NOON_MS + 60_000, 100)
         assert pending.fixes.equals(fixes_at(9, 10, 20))
         assert writer_for(database).store(numbered(0, 7)).new == 1

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from roadmirror.errors import StateError
-from roadmirror.log import batches, cache, fixes, schema
+from roadmirror.log import batches, cache, fix_queue, schema
 from roadmirror.log.address import open_database
 from roadmirror.log.batches import Batch
-from roadmirror.log.head import read_head, transaction
+from roadmirror.log.counters import read_counters, transaction
 from roadmirror.log.history import read_history
 from roadmirror.log.transfer import copy_log
 from roadmirror.observations.batch import Observations
@@ -34,14 +34,14 @@ def database(state):
 
 
 def move_late_line(database, time_ms):
-    with transaction(database) as (_, head):
-        head.open_from_ms = time_ms
+    with transaction(database) as (_, counters):
+        counters.open_from_ms = time_ms
 
 
 def pending(database, second, about=100):
-    last_fix = read_head(database).last_fix
+    last_fix = read_counters(database).last_fix
     with database.read() as session:
-        return fixes.read_pending(session, last_fix, NOON_MS + 1000 * second, about)
+        return fix_queue.read_pending(session, last_fix, NOON_MS + 1000 * second, about)
 
 
 def test_observations_come_back_exactly_and_follow_their_ids_to_another_network(state, database):
@@ -93,7 +93,7 @@ def test_concurrent_writers_store_each_row_once_and_a_reader_misses_none(databas
     def tail():
         row = 0
         while True:
-            finished, last_row = done.wait(0.002), read_head(database).last_row
+            finished, last_row = done.wait(0.002), read_counters(database).last_row
             for page in batches.read(database, row, last_row, NOON_MS):
                 seen.extend(page.readings["vehicle"].tolist())
             row = last_row
@@ -157,12 +157,12 @@ def test_a_batch_is_pruned_only_when_old_by_the_clock_and_in_running_time(databa
     writer = writer_for(database)
     writer.store(numbered(0, 2))
     writer.store(numbered(2, 2, NOON_MS + 5 * HOUR_MS))
-    with transaction(database) as (session, head):
-        batches.prune(session, head, NOON_MS + 10**6 * HOUR_MS, keep_ms=HOUR_MS)
+    with transaction(database) as (session, counters):
+        batches.prune(session, counters, NOON_MS + 10**6 * HOUR_MS, keep_ms=HOUR_MS)
     assert logged(database) == [0, 1, 2, 3]
-    with transaction(database) as (session, head):
-        head.running_ms += 2 * HOUR_MS
-        batches.prune(session, head, NOON_MS + 2 * HOUR_MS, keep_ms=HOUR_MS)
+    with transaction(database) as (session, counters):
+        counters.running_ms += 2 * HOUR_MS
+        batches.prune(session, counters, NOON_MS + 2 * HOUR_MS, keep_ms=HOUR_MS)
     assert logged(database) == [2, 3]
 
 
@@ -183,9 +183,9 @@ def test_settling_deletes_the_fixes_that_were_read_and_no_others(database):
     assert work.fixes.sort("time_ms").equals(fixes_at(1, 10, 20))
     assert writer.store(fixes_at(1, 15, 20)).new == 1  # while the matcher runs
 
-    with transaction(database) as (session, head):
-        fixes.settle(session, head, work, {1: (NOON_MS + HOUR_MS, b"\0carry")})
-    assert read_head(database).pending_fixes == 2
+    with transaction(database) as (session, counters):
+        fix_queue.settle(session, counters, work, {1: (NOON_MS + HOUR_MS, b"\0carry")})
+    assert read_counters(database).pending_fixes == 2
     rest = pending(database, 100)
     assert rest.fixes.sort("time_ms").equals(fixes_at(1, 15, 90))
     assert rest.tracks == {1: (NOON_MS + HOUR_MS, b"\0carry")}
@@ -194,12 +194,12 @@ def test_settling_deletes_the_fixes_that_were_read_and_no_others(database):
 def test_a_track_is_offered_when_due_and_can_be_deleted(database):
     writer_for(database).store(fixes_at(1, 0))
     work = pending(database, 0)
-    with transaction(database) as (session, head):
-        fixes.settle(session, head, work, {1: (NOON_MS + 60_000, b"x")})
+    with transaction(database) as (session, counters):
+        fix_queue.settle(session, counters, work, {1: (NOON_MS + 60_000, b"x")})
     assert pending(database, 59) is None
     work = pending(database, 60)
-    with transaction(database) as (session, head):
-        fixes.settle(session, head, work, {1: None})
+    with transaction(database) as (session, counters):
+        fix_queue.settle(session, counters, work, {1: None})
     assert pending(database, 9999) is None
 
 
@@ -253,10 +253,10 @@ def test_a_log_in_use_is_copied_whole_but_never_over_another(state, tmp_path):
         writer = writer_for(original)
         writer.store(fixes_at(1, *range(21_000)))
         work = pending(original, 0)
-        with transaction(original) as (session, head):
-            fixes.settle(session, head, work, {1: (5, b"carry")})
+        with transaction(original) as (session, counters):
+            fix_queue.settle(session, counters, work, {1: (5, b"carry")})
             for n in range(450):
-                batches.append(session, head, numbered(n, 1))
+                batches.append(session, counters, numbered(n, 1))
         copy_log(source, state)
         expected = dump(original)
     copy_log(state, back)

@@ -11,14 +11,23 @@ from prometheus_client import CollectorRegistry
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 import roadmirror
-from roadmirror.api import ingest, model, monitoring, predictions, problems, routes, stream
-from roadmirror.api import map as live_map
-from roadmirror.api.access import AccessGate
-from roadmirror.api.bodies import Bodies
-from roadmirror.api.load import LoadGate
-from roadmirror.api.openapi import describe_gates
+from roadmirror.api.endpoints import (
+    ingest,
+    model_info,
+    monitoring,
+    route_times,
+    stream,
+    travel_times,
+)
+from roadmirror.api.map import page
+from roadmirror.api.middleware.access import AccessGuard
+from roadmirror.api.middleware.load import LoadGuard
+from roadmirror.api.middleware.recording import RequestRecorder
+from roadmirror.api.middleware.uploads import UploadGuard
+from roadmirror.api.openapi import describe_guards
+from roadmirror.api.responses import problems
+from roadmirror.api.responses.caching import ResponseCache
 from roadmirror.api.settings import ServerSettings
-from roadmirror.api.uploads import UploadGate
 from roadmirror.service.service import Service
 
 # Enough writes at once to share a commit, and few enough to leave the event loop its turn at the
@@ -38,27 +47,27 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
         static_url="/docs/static",
         swagger_ui_parameters={"validatorUrl": None},
         generate_unique_id_function=lambda route: route.name,
-        strict_content_type=False,  # AccessGate keeps other sites out, whatever the type
+        strict_content_type=False,  # AccessGuard keeps other sites out, whatever the type
         lifespan=_lifespan,
         middleware=[
             Middleware(_head_as_get),
-            Middleware(monitoring.RequestRecorder, registry),
-            Middleware(LoadGate, settings),
-            Middleware(AccessGate, settings),
-            Middleware(UploadGate, settings),
+            Middleware(RequestRecorder, registry),
+            Middleware(LoadGuard, settings),
+            Middleware(AccessGuard, settings),
+            Middleware(UploadGuard, settings),
         ],
     )
     app.state.settings = settings
     app.state.service = service
     app.state.registry = registry
-    app.state.bodies = Bodies(settings.response_cache_bytes)
+    app.state.cache = ResponseCache(settings.response_cache_bytes)
     app.state.broadcast = stream.Broadcast(service)
     app.state.write_threads = anyio.CapacityLimiter(_WRITE_THREADS)
     app.state.cycle_threads = anyio.CapacityLimiter(_CYCLE_THREADS)
     problems.install_handlers(app)
-    for module in (ingest, predictions, stream, routes, model, monitoring, live_map):
+    for module in (ingest, travel_times, stream, route_times, model_info, monitoring, page):
         app.include_router(module.router)
-    describe_gates(app.openapi())
+    describe_guards(app.openapi())
     return app
 
 

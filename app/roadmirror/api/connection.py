@@ -11,7 +11,7 @@ from uvicorn.protocols.http.httptools_impl import (
     RequestResponseCycle,
 )
 
-from roadmirror.api import problems
+from roadmirror.api.responses import problems
 from roadmirror.errors import RoadmirrorError
 
 MAX_HEAD_BYTES = 64 << 10

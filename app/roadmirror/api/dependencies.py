@@ -7,7 +7,7 @@ from typing import Annotated, cast
 
 from fastapi import Depends, Request
 
-from roadmirror.api.bodies import Bodies
+from roadmirror.api.responses.caching import ResponseCache
 from roadmirror.api.settings import ServerSettings
 from roadmirror.service.publication import Publication
 from roadmirror.service.service import Service
@@ -21,8 +21,8 @@ async def _settings(request: Request) -> ServerSettings:
     return cast(ServerSettings, request.app.state.settings)
 
 
-async def _bodies(request: Request) -> Bodies:
-    return cast(Bodies, request.app.state.bodies)
+async def _cache(request: Request) -> ResponseCache:
+    return cast(ResponseCache, request.app.state.cache)
 
 
 async def _latest(request: Request) -> Publication:
@@ -31,5 +31,5 @@ async def _latest(request: Request) -> Publication:
 
 ServiceDep = Annotated[Service, Depends(_service)]
 SettingsDep = Annotated[ServerSettings, Depends(_settings)]
-BodiesDep = Annotated[Bodies, Depends(_bodies)]
+CacheDep = Annotated[ResponseCache, Depends(_cache)]
 LatestDep = Annotated[Publication, Depends(_latest)]

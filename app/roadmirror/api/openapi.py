@@ -1,10 +1,10 @@
-"""What the OpenAPI document must say that no route's signature shows: the gates' part."""
+"""What the OpenAPI document must say that no route's signature shows: the guards' part."""
 
 from typing import Any
 
-from roadmirror.api import problems
-from roadmirror.api.access import changes_state
-from roadmirror.api.gate import PROBE_PATHS
+from roadmirror.api.middleware.access import changes_state
+from roadmirror.api.middleware.guard import HEALTH_PATHS
+from roadmirror.api.responses import problems
 
 _KEY = {
     "type": "http",
@@ -13,18 +13,18 @@ _KEY = {
 }
 
 
-def describe_gates(document: dict[str, Any]) -> None:
+def describe_guards(document: dict[str, Any]) -> None:
     components = document["components"]
     components["securitySchemes"] = {"apiKey": _KEY}
     components["schemas"]["Problem"] = problems.Problem.model_json_schema()
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
-            statuses = [503] if path in PROBE_PATHS else [401, 403, 429, 503]
+            statuses = [503] if path in HEALTH_PATHS else [401, 403, 429, 503]
             if method == "post":
                 statuses += [400, 408, 413, 415]
             added = {str(status): r for status, r in problems.documented(*statuses).items()}
             operation["responses"] = dict(sorted((added | operation["responses"]).items()))
             if changes_state(method.upper(), path):
                 operation["security"] = [{"apiKey": []}]
-            elif path not in PROBE_PATHS:
+            elif path not in HEALTH_PATHS:
                 operation["security"] = [{}, {"apiKey": []}]

@@ -14,9 +14,9 @@ import uvicorn
 
 from roadmirror.api.app import create_app
 from roadmirror.api.connection import BoundedConnection
+from roadmirror.api.endpoints.stream import Broadcast
 from roadmirror.api.logs import configure_logging
 from roadmirror.api.settings import ServerSettings
-from roadmirror.api.stream import Broadcast
 from roadmirror.errors import InputError
 from roadmirror.service.service import Service
 

@@ -16,8 +16,8 @@ import orjson
 from numpy.typing import NDArray
 
 from roadmirror.arrays import Bools, Ints
+from roadmirror.log.counters import Counters
 from roadmirror.log.database import Database, Session
-from roadmirror.log.head import Head
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
@@ -72,18 +72,18 @@ class Batch:
         return len(self.readings)
 
 
-def append(session: Session, head: Head, batch: Batch) -> None:
+def append(session: Session, counters: Counters, batch: Batch) -> None:
     if not len(batch):
         return
-    head.last_row += len(batch)
+    counters.last_row += len(batch)
     # The inside of a JSON list, so that a page of batches is joined and parsed in one go.
     segment_ids = orjson.dumps(batch.segment_ids)[1:-1]
     readings = batch.readings.tobytes()
     session.run(
         "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)",
-        head.last_row,
+        counters.last_row,
         int(batch.time_ms.max()),
-        head.running_ms,
+        counters.running_ms,
         _checksum(segment_ids, readings),
         segment_ids,
         readings,
@@ -121,7 +121,7 @@ def read(database: Database, after_row: int, to_row: int, from_ms: int) -> Itera
             yield batch
 
 
-def prune(session: Session, head: Head, now_ms: int, keep_ms: int) -> bool:
+def prune(session: Session, counters: Counters, now_ms: int, keep_ms: int) -> bool:
     """Delete some batches that are older than ``keep_ms``, and say whether there may be more.
 
     They must be that old both by the clock and in running time, so that a clock that is wrong by
@@ -130,7 +130,7 @@ def prune(session: Session, head: Head, now_ms: int, keep_ms: int) -> bool:
     expired = session.run(
         "SELECT last_row FROM batches WHERE newest_ms < ? AND running_ms < ? LIMIT ?",
         now_ms - keep_ms,
-        head.running_ms - keep_ms,
+        counters.running_ms - keep_ms,
         _PRUNE_BATCHES,
     )
     if expired:

@@ -8,9 +8,9 @@ import polars as pl
 from roadmirror.errors import StateError
 from roadmirror.log import schema
 from roadmirror.log.address import open_database
+from roadmirror.log.counters import Counters, select_counters, transaction
 from roadmirror.log.database import Session
-from roadmirror.log.fixes import FIX_SCHEMA, TRACK_SCHEMA
-from roadmirror.log.head import Head, select_head, transaction
+from roadmirror.log.fix_queue import FIX_SCHEMA, TRACK_SCHEMA
 
 _BATCH_SCHEMA = pl.Schema(
     {
@@ -31,7 +31,7 @@ _TABLES = {
 }
 
 
-def copy_log(source: str, target: str) -> Head:
+def copy_log(source: str, target: str) -> Counters:
     """Copy the log as it is at one moment into an empty state, wholly or not at all."""
     with (
         closing(open_database(source, read_only=True)) as origin,
@@ -41,20 +41,20 @@ def copy_log(source: str, target: str) -> Head:
         lease = destination.lead()
         if lease is None:
             raise StateError("A server is using the target. Stop it first.", "state_in_use")
-        with transaction(lease) as (writing, head):
-            if head.last_row or head.last_fix:
+        with transaction(lease) as (writing, counters):
+            if counters.last_row or counters.last_fix:
                 raise StateError(
                     "The target already holds a log. Choose a new folder or an empty database.",
                     "state_not_empty",
                 )
-            vars(head).update(vars(select_head(reading)))
+            vars(counters).update(vars(select_counters(reading)))
             writing.run("UPDATE secret SET vehicle_key = ?", schema.vehicle_key(reading))
             writing.run("DELETE FROM checkpoint")
             writing.run("DELETE FROM announcement")
             for table in _TABLES:
                 for page in _pages(reading, table):
                     writing.insert_new(table, page)
-        return head
+        return counters
 
 
 def _pages(session: Session, table: str) -> Iterator[pl.DataFrame]:

@@ -6,21 +6,25 @@ acknowledged is used, and two servers that are sent the same row store it once.
 
 import os
 import threading
-from typing import NamedTuple
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Generic, NamedTuple, TypeVar
 
 import polars as pl
 
 from roadmirror.arrays import Bools
 from roadmirror.errors import StateError
-from roadmirror.log import batches, fixes
+from roadmirror.log import batches, fix_queue
 from roadmirror.log.batches import BEGINNING_MS, Batch
+from roadmirror.log.counters import Counters, select_counters, transaction
 from roadmirror.log.database import Database, Session
-from roadmirror.log.group import GroupCommit
-from roadmirror.log.head import Head, select_head, transaction
 from roadmirror.log.repeats import RepeatIndex
 
 _MAX_WAITING_ROWS = 1_000_000
-_PROBE_BYTES = 1 << 20
+_PADDING_BYTES = 1 << 20
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 class Stored(NamedTuple):
@@ -29,6 +33,55 @@ class Stored(NamedTuple):
     new: int
     late: Bools
     open_from_ms: int
+
+
+class GroupCommit(Generic[Job, Result]):
+    """Whoever finds the log free commits for everyone who is waiting.
+
+    Requests that arrive during one flush to disk share the next. There is no writer thread, so a
+    request that comes alone pays for no hand-over.
+    """
+
+    def __init__(self, commit: Callable[[list[Job]], list[Result]], max_waiting_rows: int) -> None:
+        self._commit = commit
+        self._max_waiting_rows = max_waiting_rows
+        self._changed = threading.Condition()
+        self._waiting: list[tuple[Job, Future[Result]]] = []
+        self._waiting_rows = 0
+        self._committing = False
+
+    def submit(self, job: Job, rows: int) -> Result:
+        """Return once the job is committed. If its group fails, every member gets the error."""
+        result: Future[Result] = Future()
+        with self._changed:
+            if self._waiting_rows >= self._max_waiting_rows:
+                raise StateError(
+                    "Rows arrive faster than the log can store them. Send these again shortly.",
+                    "overloaded",
+                )
+            self._waiting.append((job, result))
+            self._waiting_rows += rows
+            self._changed.wait_for(lambda: result.done() or not self._committing)
+            if result.done():
+                return result.result()
+            group, self._waiting, self._waiting_rows = self._waiting, [], 0
+            self._committing = True
+        self._run(group)
+        return result.result()
+
+    def _run(self, group: list[tuple[Job, Future[Result]]]) -> None:
+        try:
+            results = self._commit([job for job, _ in group])
+        except BaseException as error:
+            for _, future in group:
+                future.set_exception(error)
+        else:
+            for (_, future), result in zip(group, results, strict=True):
+                future.set_result(result)
+        finally:
+            with self._changed:
+                self._committing = False
+                self._changed.notify_all()
 
 
 class Writer:
@@ -50,25 +103,25 @@ class Writer:
         return outcome
 
     def catch_up(self) -> None:
-        """Learn what others have logged, so that little is left to do while holding the head."""
+        """Learn what others have logged, so that little is left to do under the write lock."""
         with self._index_lock, self._database.read() as session:
-            self._index_up_to(session, select_head(session))
+            self._index_up_to(session, select_counters(session))
 
-    def probe(self) -> None:
+    def check_writable(self) -> None:
         """Raise unless the log takes writes again. Needed where no client dares to try."""
         with self._database.write() as session:
-            session.run("INSERT INTO padding VALUES (?)", os.urandom(_PROBE_BYTES))
+            session.run("INSERT INTO padding VALUES (?)", os.urandom(_PADDING_BYTES))
         with self._database.write() as session:
             session.run("DELETE FROM padding")
 
-    def _index_up_to(self, session: Session, head: Head) -> None:
-        if head.open_from_ms < self._indexed_from_ms or head.last_row < self._indexed_row:
+    def _index_up_to(self, session: Session, counters: Counters) -> None:
+        if counters.open_from_ms < self._indexed_from_ms or counters.last_row < self._indexed_row:
             self._index, self._indexed_row = RepeatIndex(), 0  # the clock or the log went back
-        self._indexed_from_ms = head.open_from_ms
-        self._index.forget_before(head.open_from_ms)
-        while self._indexed_row < head.last_row:
+        self._indexed_from_ms = counters.open_from_ms
+        self._index.forget_before(counters.open_from_ms)
+        while self._indexed_row < counters.last_row:
             batch, end_row = batches.read_page(
-                session, self._indexed_row, head.last_row, head.open_from_ms
+                session, self._indexed_row, counters.last_row, counters.open_from_ms
             )
             self._index.add(batch)
             self._indexed_row = end_row
@@ -77,12 +130,12 @@ class Writer:
         indexed: list[Batch] = []
         with self._index_lock:
             try:
-                with transaction(self._database) as (session, head):
-                    self._index_up_to(session, head)
+                with transaction(self._database) as (session, counters):
+                    self._index_up_to(session, counters)
                     outcomes = [
-                        self._store_observations(session, head, job, indexed)
+                        self._store_observations(session, counters, job, indexed)
                         if isinstance(job, Batch)
-                        else self._store_fixes(session, head, job)
+                        else self._store_fixes(session, counters, job)
                         for job in jobs
                     ]
             except BaseException:
@@ -91,11 +144,11 @@ class Writer:
                 for batch in indexed:
                     self._index.withdraw(batch)
                 raise
-            self._indexed_row = head.last_row
+            self._indexed_row = counters.last_row
         return outcomes
 
     def _store_observations(
-        self, session: Session, head: Head, batch: Batch, indexed: list[Batch]
+        self, session: Session, counters: Counters, batch: Batch, indexed: list[Batch]
     ) -> Stored | StateError:
         if self._index.exceeds(self._max_open):
             return StateError(
@@ -103,19 +156,23 @@ class Writer:
                 "later, shorten the window, or raise ROADMIRROR_MAX_OPEN_OBSERVATIONS.",
                 "overloaded",
             )
-        late = batch.time_ms < head.open_from_ms
+        late = batch.time_ms < counters.open_from_ms
         timely = batch.where(~late)
         new = timely.where(self._index.add(timely))
         indexed.append(new)
-        batches.append(session, head, new)
-        return Stored(len(new), late, head.open_from_ms)
+        batches.append(session, counters, new)
+        return Stored(len(new), late, counters.open_from_ms)
 
-    def _store_fixes(self, session: Session, head: Head, rows: pl.DataFrame) -> Stored | StateError:
-        if head.pending_fixes > self._max_pending_fixes:
+    def _store_fixes(
+        self, session: Session, counters: Counters, rows: pl.DataFrame
+    ) -> Stored | StateError:
+        if counters.pending_fixes > self._max_pending_fixes:
             return StateError(
                 f"Over {self._max_pending_fixes:,} fixes already wait to be matched. "
                 "Send these later, or raise ROADMIRROR_MAX_PENDING_FIXES.",
                 "overloaded",
             )
-        late = rows["time_ms"].to_numpy() < head.open_from_ms
-        return Stored(fixes.append(session, head, rows.filter(~late)), late, head.open_from_ms)
+        late = rows["time_ms"].to_numpy() < counters.open_from_ms
+        return Stored(
+            fix_queue.append(session, counters, rows.filter(~late)), late, counters.open_from_ms
+        )

@@ -6,14 +6,14 @@ import time
 
 from roadmirror.errors import StateError
 from roadmirror.log import batches, cache
+from roadmirror.log.counters import Counters, read_counters, transaction
 from roadmirror.log.database import Lease
-from roadmirror.log.head import Head, read_head, transaction
 from roadmirror.model.model import Model
 from roadmirror.service.clock import ManualClock, iso
-from roadmirror.service.parts import Parts
-from roadmirror.service.probes import Probes
+from roadmirror.service.fix_matching import FixMatching
+from roadmirror.service.log_engine import LogEngine
 from roadmirror.service.publication import Publication
-from roadmirror.service.replay import Replay
+from roadmirror.service.replica import Replica
 
 logger = logging.getLogger(__name__)
 
@@ -26,11 +26,11 @@ _JUMP_MS = 3_600_000
 class Leader:
     """One tenure of the lease. It keeps nothing that the log cannot give a successor."""
 
-    def __init__(self, parts: Parts, lease: Lease) -> None:
+    def __init__(self, replica: Replica, lease: Lease) -> None:
         self.lease = lease
-        self._parts = parts
-        self._probes = Probes(parts.database, lease, parts.metrics)
-        self._replay: Replay | None = None
+        self._replica = replica
+        self._matching = FixMatching(replica.database, lease, replica.metrics)
+        self._log_engine: LogEngine | None = None
         self._trust_checkpoint = True
         self._provisional = False  # the last cycle ran on a manual clock that was not set yet
         self._news_at_s = -math.inf
@@ -39,153 +39,169 @@ class Leader:
 
     def step(self) -> None:
         """Run a cycle if one is due: at once for a request, a new slot or model; else for news."""
-        head = self._parts.read_head()
-        parts, latest, now_ms = self._parts, self._parts.board.latest, self._now_ms(head)
-        offered = parts.models.offer()
-        urgent = not (self._replay and latest) or offered or latest.is_overtaken(head, now_ms)
+        counters = self._replica.read_counters()
+        replica, latest, now_ms = (
+            self._replica,
+            self._replica.publisher.latest,
+            self._now_ms(counters),
+        )
+        offered = replica.models.offer()
+        urgent = (
+            not (self._log_engine and latest) or offered or latest.is_overtaken(counters, now_ms)
+        )
         if urgent or time.monotonic() >= self._news_at_s:
-            self._news_at_s = time.monotonic() + parts.settings.cycle_s
-            self._match(head, now_ms)
+            self._news_at_s = time.monotonic() + replica.settings.cycle_s
+            self._match(counters, now_ms)
             if urgent or self._has_news(now_ms):
-                with parts.metrics.cycle_s.time():
-                    self._cycle(now_ms, head.requests, offered)
-        parts.health.confirm_current()
+                with replica.metrics.cycle_s.time():
+                    self._cycle(now_ms, counters.requests, offered)
+        replica.health.confirm_current()
         self._tidy()
 
-    def _now_ms(self, head: Head) -> int:
-        clock = self._parts.clock
+    def _now_ms(self, counters: Counters) -> int:
+        clock = self._replica.clock
         now_ms = clock.now_ms()
-        if isinstance(clock, ManualClock) or head.cycle_ms is None:
+        if isinstance(clock, ManualClock) or counters.cycle_ms is None:
             return now_ms
-        return head.cycle_ms if 0 < head.cycle_ms - now_ms <= _SMALL_STEP_MS else now_ms
+        return counters.cycle_ms if 0 < counters.cycle_ms - now_ms <= _SMALL_STEP_MS else now_ms
 
     @property
     def _clock_is_unset(self) -> bool:
-        clock = self._parts.clock
+        clock = self._replica.clock
         return isinstance(clock, ManualClock) and clock.set_ms is None
 
     def _has_news(self, now_ms: int) -> bool:
-        latest = self._parts.board.latest
-        if self._replay and self._replay.has_waiting(now_ms):
+        latest = self._replica.publisher.latest
+        if self._log_engine and self._log_engine.has_waiting(now_ms):
             return True
-        return latest is None or latest.lacks_news(read_head(self._parts.database))
+        return latest is None or latest.lacks_news(read_counters(self._replica.database))
 
-    def _match(self, head: Head, now_ms: int) -> None:
+    def _match(self, counters: Counters, now_ms: int) -> None:
         """If the matcher fails, the fixes stay in the log and the cycles go on."""
-        parts, latest = self._parts, self._parts.board.latest
-        asked = latest and head.requests > latest.announcement.requests
+        replica, latest = self._replica, self._replica.publisher.latest
+        asked = latest and counters.requests > latest.announcement.requests
         if self._clock_is_unset and not asked:
             return  # past traces are still being posted, and would be cut short
         try:
-            self._probes.match(parts.models.current.network, head.last_fix, now_ms)
+            self._matching.match(replica.models.current.network, counters.last_fix, now_ms)
         except Exception as error:
-            parts.health.report("matching", error)
+            replica.health.report("matching", error)
         else:
-            parts.health.clear("matching")
+            replica.health.clear("matching")
 
     def _cycle(self, now_ms: int, requests: int, offered: Model | None) -> None:
-        parts = self._parts
-        head = self._begin(now_ms)
-        replay = (offered and self._try_model(offered, head, now_ms)) or self._advance(head, now_ms)
-        publication = self._announce(replay, head, requests)
-        if replay.model is offered:
-            parts.models.adopt(replay.model)
+        replica = self._replica
+        counters = self._begin(now_ms)
+        log_engine = (offered and self._try_model(offered, counters, now_ms)) or self._advance(
+            counters, now_ms
+        )
+        publication = self._announce(log_engine, counters, requests)
+        if log_engine.model is offered:
+            replica.models.adopt(log_engine.model)
             self._saved_slot_ms = None
-        self._replay = replay
+        self._log_engine = log_engine
         converged = publication.snapshot.at(0).converged
-        parts.metrics.cycles.labels("converged" if converged else "unconverged").inc()
-        parts.publish(publication)
+        replica.metrics.cycles.labels("converged" if converged else "unconverged").inc()
+        replica.publish(publication)
 
-    def _announce(self, replay: Replay, head: Head, requests: int) -> Publication:
+    def _announce(self, log_engine: LogEngine, counters: Counters, requests: int) -> Publication:
         """This fails if the lease is lost, so not even our own readers see such a snapshot."""
-        snapshot = replay.snapshot
+        snapshot = log_engine.snapshot
         assert snapshot
         announcement = cache.Announcement(
-            head.cycle, replay.model.version, head.last_row, requests, replay.score.to_json()
+            counters.cycle,
+            log_engine.model.version,
+            counters.last_row,
+            requests,
+            log_engine.score.to_json(),
         )
-        data = snapshot.to_bytes() if self._parts.database.shared else b""
+        data = snapshot.to_bytes() if self._replica.database.shared else b""
         with self.lease.write() as session:
             cache.announce(session, announcement, data)
         return Publication(snapshot, announcement)
 
-    def _begin(self, now_ms: int) -> Head:
-        """Number the cycle and move the late line. All that was acknowledged is before the head."""
+    def _begin(self, now_ms: int) -> Counters:
+        """Number the cycle and move the late line. The counters cover all acknowledged rows."""
         unset = self._clock_is_unset
-        late_window_ms = self._parts.settings.late_window_ms
+        late_window_ms = self._replica.settings.late_window_ms
         open_from_ms = batches.BEGINNING_MS if unset else now_ms - late_window_ms
-        with transaction(self.lease) as (session, head):
-            step_ms = 0 if head.cycle_ms is None else now_ms - head.cycle_ms
-            reopened = open_from_ms < head.open_from_ms
-            head.cycle, head.open_from_ms = head.cycle + 1, open_from_ms
+        with transaction(self.lease) as (session, counters):
+            step_ms = 0 if counters.cycle_ms is None else now_ms - counters.cycle_ms
+            reopened = open_from_ms < counters.open_from_ms
+            counters.cycle, counters.open_from_ms = counters.cycle + 1, open_from_ms
             if not unset:
-                head.cycle_ms = now_ms
-                head.running_ms += min(max(step_ms, 0), _JUMP_MS)
+                counters.cycle_ms = now_ms
+                counters.running_ms += min(max(step_ms, 0), _JUMP_MS)
             if reopened:  # slots that the checkpoint has sealed can get news again
                 cache.drop_checkpoint(session)
             if reopened or unset != self._provisional:
-                self._replay = None
+                self._log_engine = None
         self._provisional = unset
         self._note_jump(step_ms, now_ms)
-        return head
+        return counters
 
     def _note_jump(self, step_ms: int, now_ms: int) -> None:
-        jumped = step_ms < 0 or (step_ms > _JUMP_MS and self._replay)
-        if jumped and not isinstance(self._parts.clock, ManualClock):
+        jumped = step_ms < 0 or (step_ms > _JUMP_MS and self._log_engine)
+        if jumped and not isinstance(self._replica.clock, ManualClock):
             direction = "back" if step_ms < 0 else "forward"
-            self._parts.metrics.clock_jumps.labels(direction).inc()
+            self._replica.metrics.clock_jumps.labels(direction).inc()
             logger.warning(
                 f"The clock jumped {direction} from {iso(now_ms - step_ms)} to {iso(now_ms)}. "
                 "Predictions follow it, and the log is kept. If it is wrong, set it right.",
                 extra={"code": "clock_jump"},
             )
 
-    def _advance(self, head: Head, now_ms: int) -> Replay:
+    def _advance(self, counters: Counters, now_ms: int) -> LogEngine:
         """An engine that raised may be half updated, and its checkpoint may be the cause."""
-        replay, self._replay = self._replay, None
+        log_engine, self._log_engine = self._log_engine, None
         trusted, self._trust_checkpoint = self._trust_checkpoint, False
-        replay = replay or self._start(self._parts.models.current, now_ms, trusted)
-        replay.cycle(head.last_row, now_ms)
+        log_engine = log_engine or self._start(self._replica.models.current, now_ms, trusted)
+        log_engine.cycle(counters.last_row, now_ms)
         self._trust_checkpoint = True
-        return replay
+        return log_engine
 
-    def _try_model(self, model: Model, head: Head, now_ms: int) -> Replay | None:
+    def _try_model(self, model: Model, counters: Counters, now_ms: int) -> LogEngine | None:
         """A model enters service only once it has run a cycle on all that the log holds."""
         try:
-            replay = self._start(model, now_ms, self._trust_checkpoint)
-            replay.cycle(head.last_row, now_ms)
+            log_engine = self._start(model, now_ms, self._trust_checkpoint)
+            log_engine.cycle(counters.last_row, now_ms)
         except StateError:
             raise
         except Exception as error:
-            self._parts.models.refuse(model.version, error)
+            self._replica.models.refuse(model.version, error)
             return None
-        return replay
+        return log_engine
 
-    def _start(self, model: Model, now_ms: int, use_checkpoint: bool) -> Replay:
-        replay = Replay(self._parts.database, model, self._parts.settings.late_window_ms)
-        replay.resume(now_ms, use_checkpoint)
-        return replay
+    def _start(self, model: Model, now_ms: int, use_checkpoint: bool) -> LogEngine:
+        log_engine = LogEngine(self._replica.database, model, self._replica.settings.late_window_ms)
+        log_engine.resume(now_ms, use_checkpoint)
+        return log_engine
 
     def _tidy(self) -> None:
         """Once a slot, save the engine and begin to prune, a little at each step."""
-        replay = self._replay
-        if replay is None or replay.snapshot is None or self._provisional:
+        log_engine = self._log_engine
+        if log_engine is None or log_engine.snapshot is None or self._provisional:
             return
         try:
-            if replay.snapshot.slot_ms != self._saved_slot_ms:
-                self._saved_slot_ms, self._prunable = replay.snapshot.slot_ms, True
+            if log_engine.snapshot.slot_ms != self._saved_slot_ms:
+                self._saved_slot_ms, self._prunable = log_engine.snapshot.slot_ms, True
                 self.save()
-                self._parts.health.clear("housekeeping")
+                self._replica.health.clear("housekeeping")
             if self._prunable:
-                keep_ms = max(self._parts.settings.retention_ms, replay.engine.memory_ms)
-                with transaction(self.lease) as (session, head):
-                    self._prunable = batches.prune(session, head, replay.snapshot.time_ms, keep_ms)
+                keep_ms = max(self._replica.settings.retention_ms, log_engine.engine.memory_ms)
+                with transaction(self.lease) as (session, counters):
+                    self._prunable = batches.prune(
+                        session, counters, log_engine.snapshot.time_ms, keep_ms
+                    )
         except Exception as error:
-            self._parts.health.report("housekeeping", error)
+            self._replica.health.report("housekeeping", error)
 
     def save(self) -> None:
         """Leave a checkpoint, from which the next leader starts warm."""
-        replay = self._replay
-        if replay and replay.snapshot and not self._provisional:
-            data = replay.engine.checkpoint()
+        log_engine = self._log_engine
+        if log_engine and log_engine.snapshot and not self._provisional:
+            data = log_engine.engine.checkpoint()
             with self.lease.write() as session:
-                cache.save_checkpoint(session, replay.model.version, replay.snapshot.time_ms, data)
+                cache.save_checkpoint(
+                    session, log_engine.model.version, log_engine.snapshot.time_ms, data
+                )

@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 
-from roadmirror.service.board import Board
 from roadmirror.service.clock import Clock
 from roadmirror.service.health import Status
+from roadmirror.service.publisher import Publisher
 
 _CYCLE_BUCKETS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)
 
 
 class Metrics:
-    def __init__(self, board: Board, clock: Clock, status: Callable[[], Status]) -> None:
-        self._board, self._clock, self._status = board, clock, status
+    def __init__(self, publisher: Publisher, clock: Clock, status: Callable[[], Status]) -> None:
+        self._publisher, self._clock, self._status = publisher, clock, status
         self.registry = CollectorRegistry()
         self.accepted = self._counter("rows_accepted", "Rows stored.", "kind")
         self.duplicates = self._counter("rows_duplicate", "Rows that were repeats.", "kind")
@@ -48,13 +48,13 @@ class Metrics:
         for name, meaning, value in self._gauges():
             if value is not None:
                 yield GaugeMetricFamily(f"roadmirror_{name}", meaning, float(value))
-        if latest := self._board.latest:
+        if latest := self._publisher.latest:
             model = GaugeMetricFamily("roadmirror_model_info", "The model.", labels=["version"])
             model.add_metric([latest.announcement.model], 1)
             yield model
 
     def _gauges(self) -> Iterator[tuple[str, str, float | None]]:
-        status, latest, now_ms = self._status(), self._board.latest, self._clock.now_ms()
+        status, latest, now_ms = self._status(), self._publisher.latest, self._clock.now_ms()
         yield "ready", "1 if /readyz succeeds.", status.ready
         yield "stale", "1 if a newer snapshot is overdue.", status.stale
         yield "leader", "1 if this server runs the cycles.", status.leader

@@ -8,7 +8,7 @@ import numpy as np
 
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.log.cache import Announcement
-from roadmirror.log.head import Head
+from roadmirror.log.counters import Counters
 from roadmirror.service.score import LiveScore
 
 
@@ -33,10 +33,10 @@ class Publication:
     def score(self) -> LiveScore:
         return LiveScore.from_json(self.announcement.score)
 
-    def lacks_news(self, head: Head) -> bool:
-        return head.last_row != self.announcement.last_row
+    def lacks_news(self, counters: Counters) -> bool:
+        return counters.last_row != self.announcement.last_row
 
-    def is_overtaken(self, head: Head, now_ms: int) -> bool:
+    def is_overtaken(self, counters: Counters, now_ms: int) -> bool:
         """Whether a cycle is due at once: a client asked for one, or this is another slot."""
         in_slot = 0 <= now_ms - self.snapshot.slot_ms < self.snapshot.model.slot_ms
-        return head.requests > self.announcement.requests or not in_slot
+        return counters.requests > self.announcement.requests or not in_slot

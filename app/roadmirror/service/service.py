@@ -14,20 +14,19 @@ from typing import Self
 from roadmirror.errors import InputError, StateError
 from roadmirror.log import cache, schema
 from roadmirror.log.address import open_database
-from roadmirror.log.head import transaction
+from roadmirror.log.counters import transaction
 from roadmirror.log.writer import Writer
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore
-from roadmirror.service.board import Board, Subscriber
 from roadmirror.service.clock import Clock, ManualClock, WallClock, iso
-from roadmirror.service.follower import follow
 from roadmirror.service.health import Health, Status
 from roadmirror.service.intake import Intake, Receipt
 from roadmirror.service.leader import Leader
 from roadmirror.service.metrics import Metrics
-from roadmirror.service.models import Models
-from roadmirror.service.parts import Parts
 from roadmirror.service.publication import Publication
+from roadmirror.service.publisher import Publisher, Subscriber
+from roadmirror.service.replica import Replica
+from roadmirror.service.serving_model import ServingModel
 from roadmirror.service.settings import Settings
 from roadmirror.tables.options import ReadOptions
 
@@ -46,12 +45,12 @@ class Service:
     def __init__(self, settings: Settings, clock: Clock | None = None) -> None:
         self.settings = settings
         self.clock = clock or (ManualClock() if settings.clock == "manual" else WallClock())
-        self._board = Board()
+        self._publisher = Publisher()
         self._health = Health(_OVERDUE_S + settings.cycle_s)
         self._leader: Leader | None = None
         self._wake = threading.Event()
         self._thread = threading.Thread(target=self._run, name="cycles", daemon=True)
-        self.metrics = Metrics(self._board, self.clock, self.status)
+        self.metrics = Metrics(self._publisher, self.clock, self.status)
 
         store = ModelStore(settings.store)
         if not store.versions():
@@ -60,7 +59,7 @@ class Service:
             database = on_failure.enter_context(closing(open_database(settings.state)))
             with database.read() as session:
                 last, key = cache.read_announcement(session), schema.vehicle_key(session)
-            models = Models(store, self._health, last.model if last else None)
+            models = ServingModel(store, self._health, last.model if last else None)
             on_failure.pop_all()
         if settings.vehicle_key:
             key = hashlib.sha256(settings.vehicle_key.get_secret_value().encode()).digest()
@@ -73,14 +72,14 @@ class Service:
             self._health,
             self.metrics,
         )
-        self._parts = Parts(
-            settings, self.clock, database, models, self._board, self._health, self.metrics
+        self._replica = Replica(
+            settings, self.clock, database, models, self._publisher, self._health, self.metrics
         )
 
     def start(self) -> None:
         """Return once there is a snapshot to serve. If there cannot be one, stop and say why."""
         try:
-            self._board.wait(0, _START_TIMEOUT_S, self._thread.start)
+            self._publisher.wait(0, _START_TIMEOUT_S, self._thread.start)
         except BaseException:
             self.stop()
             raise
@@ -92,10 +91,10 @@ class Service:
         if self._thread.is_alive():
             self._thread.join()
         leader, self._leader = self._leader, None
-        with closing(self._parts.database), suppress(StateError):  # the log can rebuild it
+        with closing(self._replica.database), suppress(StateError):  # the log can rebuild it
             if leader:
                 leader.save()
-        self._board.fail(StateError("The service has stopped."))
+        self._publisher.fail(StateError("The service has stopped."))
 
     def __enter__(self) -> Self:
         self.start()
@@ -106,20 +105,20 @@ class Service:
 
     @property
     def model(self) -> Model:
-        return self._parts.models.current
+        return self._replica.models.current
 
     @property
     def latest(self) -> Publication:
-        if self._board.latest is None:
+        if self._publisher.latest is None:
             raise StateError("The first cycle has not finished yet. Try again shortly.", "starting")
-        return self._board.latest
+        return self._publisher.latest
 
     def status(self) -> Status:
         return self._health.status(leader=self._leader is not None)
 
     def subscribe(self, subscriber: Subscriber) -> Callable[[], None]:
         """Have it called on the cycle thread with each publication. Returns how to unsubscribe."""
-        return self._board.subscribe(subscriber)
+        return self._publisher.subscribe(subscriber)
 
     def add_observations(
         self, body: bytes, content_type: str, options: ReadOptions | None = None, *, max_rows: int
@@ -145,17 +144,17 @@ class Service:
                 'This server follows its own clock. Leave "at" out, or serve with --clock manual.',
                 "clock_not_manual",
             )
-        with transaction(self._parts.database) as (_, head):
+        with transaction(self._replica.database) as (_, counters):
             if at_ms is not None:
-                if head.manual_ms is not None and at_ms < head.manual_ms:
+                if counters.manual_ms is not None and at_ms < counters.manual_ms:
                     raise InputError(
-                        f"The clock is at {iso(head.manual_ms)} and does not go back. "
+                        f"The clock is at {iso(counters.manual_ms)} and does not go back. "
                         "To replay an earlier time, serve with a new --state.",
                         "clock_backwards",
                     )
-                head.manual_ms = at_ms
-            head.requests += 1
-        return self._board.wait(head.requests, _CYCLE_TIMEOUT_S, self._wake.set)
+                counters.manual_ms = at_ms
+            counters.requests += 1
+        return self._publisher.wait(counters.requests, _CYCLE_TIMEOUT_S, self._wake.set)
 
     def _run(self) -> None:
         while not self._health.stopped:
@@ -164,7 +163,7 @@ class Service:
                 self._step()
             except Exception as error:
                 self.metrics.cycles.labels("failed").inc()
-                self._board.fail(self._health.report("cycles", error))
+                self._publisher.fail(self._health.report("cycles", error))
                 pause_s = _RETRY_S
             else:
                 self._health.clear("cycles")
@@ -177,22 +176,22 @@ class Service:
         if self._leader:
             self._leader.step()
         else:
-            follow(self._parts)
+            self._replica.follow()
         if self._health.is_failing("writing"):
             with suppress(StateError):
-                self._writer.probe()
+                self._writer.check_writable()
                 self._health.clear("writing")
 
     def _take_role(self) -> None:
         lease = None
         try:
-            lease = self._parts.database.lead()
+            lease = self._replica.database.lead()
         finally:
             if self._leader and self._leader.lease is not lease:
                 self._leader = None
                 self._health.forget("model", "matching", "housekeeping")
                 logger.warning("Lost the lead.", extra={"code": "lead_lost"})
         if lease and not self._leader:
-            self._leader = Leader(self._parts, lease)
-            if self._parts.database.shared:
+            self._leader = Leader(self._replica, lease)
+            if self._replica.database.shared:
                 logger.info("Took the lead.", extra={"code": "lead_taken"})

@@ -1,0 +1,1 @@
+"""The routes of the API, in one small router for each topic."""

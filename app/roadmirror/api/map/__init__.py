@@ -1,0 +1,1 @@
+"""The live map: its page, and the data that the page reads."""

@@ -1,0 +1,79 @@
+"""GPS fixes that wait to be matched, and what the matcher carries over for each vehicle."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import polars as pl
+
+from roadmirror.log.counters import Counters
+from roadmirror.log.database import Session
+
+FIX_SCHEMA = pl.Schema(
+    {
+        "time_ms": pl.Int64(),
+        "vehicle": pl.Int64(),
+        "lat": pl.Float64(),
+        "lon": pl.Float64(),
+        "heading_deg": pl.Float64(),
+        "accuracy_m": pl.Float64(),
+    }
+)
+TRACK_SCHEMA = pl.Schema({"vehicle": pl.Int64(), "due_ms": pl.Int64(), "data": pl.Binary()})
+
+# These pick the same rows however many fixes arrive meanwhile, since those get higher numbers.
+_FIXES = "FROM fixes WHERE time_ms <= ? AND last_fix <= ?"
+_TRACKS = f"""FROM tracks WHERE vehicle IN
+    (SELECT vehicle {_FIXES} UNION SELECT vehicle FROM tracks WHERE due_ms <= ?)"""
+
+
+@dataclass(frozen=True, eq=False)
+class Pending:
+    """The fixes up to a time, with the tracks of their vehicles and those that are due."""
+
+    until_ms: int
+    last_fix: int
+    fixes: pl.DataFrame
+    tracks: Mapping[int, tuple[int, bytes]]  # by vehicle: when it is due, and the matcher's bytes
+
+
+def append(session: Session, counters: Counters, fixes: pl.DataFrame) -> int:
+    """Store fixes, one for each vehicle and time, and say how many were new."""
+    rows = fixes.select(FIX_SCHEMA.names()).cast(FIX_SCHEMA)
+    new = session.insert_new(
+        "fixes", rows.with_columns(last_fix=pl.lit(counters.last_fix + 1, pl.Int64))
+    )
+    counters.last_fix += new
+    counters.pending_fixes += new
+    return new
+
+
+def read_pending(session: Session, last_fix: int, now_ms: int, about: int) -> Pending | None:
+    """The oldest work for the matcher, in a portion of ``about`` so many fixes."""
+    beyond = session.run(
+        f"SELECT time_ms {_FIXES} ORDER BY time_ms LIMIT 1 OFFSET ?", now_ms, last_fix, about
+    )
+    until_ms = beyond[0][0] if beyond else now_ms
+    fixes = session.run(f"SELECT {', '.join(FIX_SCHEMA)} {_FIXES}", until_ms, last_fix)
+    tracks = session.run(f"SELECT vehicle, due_ms, data {_TRACKS}", until_ms, last_fix, until_ms)
+    if not fixes and not tracks:
+        return None
+    return Pending(
+        until_ms,
+        last_fix,
+        pl.DataFrame(fixes, FIX_SCHEMA, orient="row"),
+        {vehicle: (due_ms, data) for vehicle, due_ms, data in tracks},
+    )
+
+
+def settle(
+    session: Session,
+    counters: Counters,
+    done: Pending,
+    changes: Mapping[int, tuple[int, bytes] | None],
+) -> None:
+    """Delete matched fixes, and replace their tracks. A change to None deletes the track."""
+    session.run(f"DELETE {_TRACKS}", done.until_ms, done.last_fix, done.until_ms)
+    session.run(f"DELETE {_FIXES}", done.until_ms, done.last_fix)
+    counters.pending_fixes -= done.fixes.height
+    tracks = [(vehicle, *track) for vehicle, track in {**done.tracks, **changes}.items() if track]
+    session.insert_new("tracks", pl.DataFrame(tracks, TRACK_SCHEMA, orient="row"))

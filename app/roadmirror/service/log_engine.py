@@ -1,0 +1,61 @@
+"""An engine that is fed from the log, and so can be thrown away and rebuilt at any time."""
+
+import logging
+
+from roadmirror.engine.engine import Engine
+from roadmirror.engine.snapshot import Snapshot
+from roadmirror.errors import StateError
+from roadmirror.log import batches, cache
+from roadmirror.log.database import Database
+from roadmirror.model.model import Model
+from roadmirror.service.score import LiveScore
+
+logger = logging.getLogger(__name__)
+
+
+class LogEngine:
+    def __init__(self, database: Database, model: Model, late_window_ms: int) -> None:
+        self._database = database
+        self._late_window_ms = late_window_ms
+        self.model = model
+        self.engine = Engine(model, late_window_ms)
+        self.snapshot: Snapshot | None = None
+        self.score = LiveScore()
+        self._furthest_ms = batches.BEGINNING_MS  # of the observations added, which may wait
+        self._row = 0
+
+    def resume(self, now_ms: int, use_checkpoint: bool) -> None:
+        """Take over what the last leader left of this model, to spare reading and solving."""
+        version = self.model.version
+        with self._database.read() as session:
+            last = cache.read_announcement(session)
+            saved = cache.read_checkpoint(session, version, now_ms) if use_checkpoint else None
+        if last and last.model == version:
+            self.score = LiveScore.from_json(last.score)
+        if saved is not None:
+            try:
+                self.engine = Engine.restore(self.model, saved, self._late_window_ms)
+            except StateError:
+                logger.warning(
+                    "The saved messages are damaged. Rebuilding them from the log.",
+                    extra={"code": "damaged_cache"},
+                )
+
+    def has_waiting(self, now_ms: int) -> bool:
+        """Whether the clock has moved while observations were ahead of the last cycle."""
+        return bool(self.snapshot and self.snapshot.time_ms < min(now_ms, self._furthest_ms))
+
+    def cycle(self, last_row: int, now_ms: int) -> None:
+        """Read the log up to ``last_row``, and solve."""
+        from_ms = self.engine.open_from_ms
+        if from_ms is None:
+            from_ms = now_ms - self.engine.memory_ms
+        for batch in batches.read(self._database, self._row, last_row, from_ms):
+            observations = batch.on(self.model.network)
+            if self.snapshot:
+                self.score = self.score.including(observations, self.snapshot)
+            self.engine.add(observations)
+            self._furthest_ms = int(observations.time_ms.max(initial=self._furthest_ms))
+        self._row = last_row
+        self.snapshot = self.engine.cycle(now_ms)
+        self.snapshot.at(0)  # decode now, so that no reader waits for it or meets its failure

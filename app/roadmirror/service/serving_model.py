@@ -1,0 +1,63 @@
+"""Which model is in service, and whether the store offers another."""
+
+import logging
+import time
+
+from roadmirror.errors import ModelError, RoadmirrorError
+from roadmirror.model.model import Model
+from roadmirror.model.store import ModelStore
+from roadmirror.service.health import Health
+
+logger = logging.getLogger(__name__)
+
+# A model that was refused may have been in the middle of a copy.
+_RETRY_S = 10.0
+
+
+class ServingModel:
+    def __init__(self, store: ModelStore, health: Health, last_served: str | None) -> None:
+        """Load the store's current model or, if that is unusable, the one that was last served."""
+        self._store, self._health = store, health
+        self._refused: str | None = None
+        self._retry_at_s = 0.0
+        try:
+            self.current = store.load()
+        except ModelError as error:
+            if last_served is None:
+                raise
+            try:
+                self.current = store.load(last_served)
+            except ModelError:
+                raise error from None
+            self.refuse(None, error)
+
+    def offer(self) -> Model | None:
+        """The store's current model, if it is another one and can be loaded."""
+        version = None
+        try:
+            version = self._store.current()
+            if version == self.current.version:
+                self._health.clear("model")
+            elif version != self._refused or time.monotonic() >= self._retry_at_s:
+                return self._store.load(version)
+        except Exception as error:
+            self.refuse(version, error)
+        return None
+
+    def refuse(self, version: str | None, error: Exception) -> None:
+        self._refused, self._retry_at_s = version, time.monotonic() + _RETRY_S
+        if isinstance(error, RoadmirrorError):
+            error = ModelError(f"{error} Model {self.current.version} stays in service.")
+        self._health.report("model", error)
+
+    def load(self, version: str) -> Model:
+        return self.current if version == self.current.version else self._store.load(version)
+
+    def adopt(self, model: Model) -> None:
+        if model is not self.current:
+            logger.info(
+                "Switched to another model.",
+                extra={"model": model.version, "previous": self.current.version},
+            )
+            self.current = model
+        self._health.clear("model")

@@ -1,0 +1,141 @@
+"""The map on a user's own network, and when things go wrong."""
+
+import json
+import re
+import subprocess
+import sys
+import threading
+import zipfile
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import polars as pl
+import pytest
+import shapely
+from playwright.sync_api import expect
+
+from roadmirror.calibration.calibrate import calibrate
+from roadmirror.model.store import ModelStore
+from roadmirror.network.segments import Network
+from tests.browsers import chromium, visiting
+from tests.servers import running_server
+
+MARKUP = "<img src=x onerror=alert(1)> Street"
+JAM = {"segment_id": "s1", "speed_kmh": 3}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+def save(network, folder, **columns):
+    changed = Network.from_columns(network.segments.with_columns(**columns))
+    ModelStore(folder / "store").save(calibrate(changed, None, "UTC"))
+
+
+def serving(folder, **env):
+    return running_server(folder / "store", folder / "state", "--clock", "manual", env=env)
+
+
+def report(server, observation, **options):
+    server.client.post("/v1/observations", json=observation, **options).raise_for_status()
+    server.client.post("/v1/cycles", **options).raise_for_status()
+
+
+def test_a_table_stands_in_for_missing_geometry_until_a_new_model_has_points(
+    browser, town, tmp_path
+):
+    save(town, tmp_path, geometry=None, name=pl.lit(MARKUP))
+    with serving(tmp_path) as server, visiting(browser, server.url) as visit:
+        page = visit.page
+        expect(page.locator("#health")).to_have_text("No reports")
+        report(server, JAM)
+        first = page.locator("#table tbody tr").first
+        expect(first).to_contain_text(re.compile(re.escape(f"{MARKUP} s1") + ".*3 km/hreported"))
+        first.get_by_role("button").click()
+        expect(page.locator("#segment-name")).to_have_text(MARKUP)
+        expect(page.locator("#jam")).to_be_hidden()
+        assert page.locator("img[src=x]").count() == 0
+        page.locator("#search").fill(f"S{len(town)}")
+        expect(page.locator("#table tbody tr")).to_have_count(1)
+
+        points = shapely.to_wkb(shapely.centroid(town.geometries())).tolist()
+        save(town, tmp_path, geometry=pl.Series([None, *points[1:]]))
+        expect(page.locator("#map canvas")).to_be_visible()
+        visit.ready()
+        visit.click_map(visit.wait_for_roads(1_000)[500])
+        expect(page.locator("#segment-name")).to_have_text(re.compile("Street|Avenue|Road"))
+        expect(page.locator("#plan")).to_be_hidden()
+
+
+def test_a_guarded_server_asks_for_its_key_and_its_loss_is_shown(browser, town, tmp_path):
+    save(town, tmp_path)
+    with (
+        serving(tmp_path, ROADMIRROR_API_KEY="sesame", ROADMIRROR_GUARD_READS=1) as server,
+        visiting(browser, server.url, errors=("401", "net::ERR_")) as visit,
+    ):
+        page = visit.page
+        for path in ("city", "geometry", "speeds", "segments?limit=1", "segments/0"):
+            assert server.client.get(f"/map/{path}").status_code == 401
+        for note, key in (("this tab only", "barley"), ("refused", "sesame")):
+            expect(page.locator("#key-note")).to_contain_text(note)
+            page.get_by_label("API key").fill(key)
+            page.keyboard.press("Enter")
+        visit.ready()
+        report(server, JAM, headers={"Authorization": "Bearer sesame"})
+        expect(page.locator("#slowest li").first).to_contain_text("Ring Road s1")
+        expect(page.locator("#reported-count")).to_have_text("1")
+
+        server.kill()
+        expect(page.locator("#health")).to_have_text("Offline")
+        expect(page.locator("#warning")).to_contain_text("cannot be reached")
+
+        # The next connection is answered as by a server whose cycles have stopped.
+        event = {"stale": True, "live_score": {"observations": 0}}
+        page.route("**/v1/stream", lambda r: r.fulfill(body=f"data: {json.dumps(event)}\n\n"))
+        page.evaluate("""() => new Promise((seen) => new MutationObserver(
+            () => document.body.dataset.health === "stale" && seen()
+        ).observe(document.body, { attributes: true }))""")
+
+
+class AnyOriginHandler(SimpleHTTPRequestHandler):
+    def end_headers(self):
+        self.send_header("Access-Control-Allow-Origin", "*")
+        super().end_headers()
+
+
+def test_a_basemap_lies_under_the_roads_which_also_do_without_it(browser, town, tmp_path):
+    save(town, tmp_path)
+    green = {"id": "land", "type": "background", "paint": {"background-color": "#00ff00"}}
+    style = tmp_path / "style.json"
+    style.write_text(json.dumps({"version": 8, "sources": {}, "layers": [green]}))
+    with ThreadingHTTPServer(
+        ("127.0.0.1", 0), partial(AnyOriginHandler, directory=tmp_path)
+    ) as host:
+        threading.Thread(target=host.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{host.server_port}/style.json"
+        with (
+            serving(tmp_path, ROADMIRROR_BASEMAP_URL=url) as server,
+            visiting(browser, server.url, errors=("404",), hosts=(url,)) as visit,
+        ):
+            visit.wait_for_roads(300_000)
+            style.unlink()
+            visit.page.reload()
+            expect(visit.page.locator("aside nav")).to_contain_text("basemap could not be loaded")
+            assert len(visit.wait_for_roads(2_000)) < 100_000
+        host.shutdown()
+
+
+def test_the_wheel_holds_the_whole_page(tmp_path):
+    root = Path(__file__).parents[3]
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=root, check=True)
+    packed = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
+    files = [
+        file.relative_to(root / "app") for file in root.glob("app/roadmirror/api/map/static/*")
+    ]
+    assert files
+    assert {file.as_posix() for file in files} <= set(packed)

@@ -1,0 +1,132 @@
+"""Taking another model while running."""
+
+import json
+
+import polars as pl
+import pytest
+
+from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.history import History
+from roadmirror.engine.engine import Engine
+from roadmirror.errors import ModelError
+from roadmirror.log.history import read_history
+from roadmirror.model.store import ModelStore
+from roadmirror.network.segments import Network
+from roadmirror.service import serving_model
+from tests.servers import wait_until
+from tests.service.scenes import (
+    START_MS,
+    assert_as_if_uninterrupted,
+    jam,
+    post,
+    post_rows,
+    shows_jam,
+    traffic_until,
+)
+
+
+@pytest.fixture(scope="module")
+def slower(town):
+    """A model of the same town with lower speed limits."""
+    return calibrate(Network(town.segments.with_columns(pl.col("free_flow_kmh") / 2)), None, "UTC")
+
+
+def serves(service, version):
+    return service.latest.snapshot.model.version == version == service.model.version
+
+
+def truncate_largest_file(folder):
+    largest = max(folder.iterdir(), key=lambda path: path.stat().st_size)
+    largest.write_bytes(largest.read_bytes()[:100])
+
+
+def claim_later_format(folder):
+    path = folder / "manifest.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 999}))
+
+
+def offer_spoilt(model, store, spoil):
+    """Put a version in the store and make it current, without it ever being sound there."""
+    elsewhere = ModelStore(store.parent / "elsewhere")
+    version = elsewhere.save(model)
+    spoil(elsewhere.path / version)
+    name = f"0002{version[4:]}"
+    (elsewhere.path / version).rename(store / name)
+    (store / "CURRENT").write_text(name)
+    return name
+
+
+def test_a_new_model_and_a_rollback_keep_every_observation(serve, state, store, slower, recent):
+    service = serve(state=state)
+    old = service.model.version
+    post(service, recent[::2])
+    new = ModelStore(store).save(slower)
+    post(service, recent[1::2])
+    wait_until(lambda: serves(service, new))
+    assert_as_if_uninterrupted(service.cycle(), recent)
+
+    ModelStore(store).activate(old)
+    wait_until(lambda: serves(service, old))
+    assert_as_if_uninterrupted(service.latest, recent)
+
+
+def test_observations_follow_their_ids_into_another_network(serve, store, town):
+    service = serve()
+    post_rows(service, jam(segment_id="s1"), jam(segment_id="s2"))
+    new = ModelStore(store).save(calibrate(Network(town.segments[1:].reverse()), None, "UTC"))
+    wait_until(lambda: serves(service, new))
+    assert shows_jam(service.latest, row=-1)
+    assert service.latest.snapshot.coverage == 1 / (len(town) - 1)
+    assert post_rows(service, jam(segment_id="s2")).duplicates == 1
+
+
+def test_a_model_calibrated_on_the_running_services_log_is_taken(serve, store, town, tmp_path):
+    service, readings = serve(manual=True), traffic_until(town, START_MS, hours=12)
+    post(service, readings)
+    service.cycle(START_MS)
+    history = History.of(read_history(str(tmp_path / "state"), town))
+    new = ModelStore(store).save(calibrate(town, history, "UTC"))
+    wait_until(lambda: serves(service, new))
+    assert_as_if_uninterrupted(service.latest, readings)
+
+
+@pytest.mark.parametrize("spoil", [truncate_largest_file, claim_later_format])
+def test_a_bad_model_is_refused_even_across_a_restart(serve, store, slower, spoil):
+    service = serve()
+    old = service.model.version
+    bad = offer_spoilt(slower, store, spoil)
+    problems = wait_until(lambda: service.status().problems)
+    assert bad in problems["bad_model"]
+    assert f"{old} stays in service" in problems["bad_model"]
+    post_rows(service, jam())
+    assert shows_jam(service.cycle())
+    assert service.status().ready
+    service.stop()
+
+    service = serve()
+    assert serves(service, old)
+    assert "bad_model" in service.status().problems
+    ModelStore(store).activate(old)
+    wait_until(lambda: not service.status().problems)
+
+
+def test_a_bad_model_with_none_before_it_stops_the_start(serve, store, slower):
+    offer_spoilt(slower, store, truncate_largest_file)
+    with pytest.raises(ModelError, match="damaged"):
+        serve()
+
+
+def test_a_model_whose_cycle_raises_is_refused_and_tried_again(serve, store, slower, monkeypatch):
+    monkeypatch.setattr(serving_model, "_RETRY_S", 0.1)
+    service, cycle = serve(), Engine.cycle
+    old = service.model.version
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            Engine, "cycle", lambda self, ms: cycle(self, ms if self.model.version == old else None)
+        )
+        new = ModelStore(store).save(slower)
+        wait_until(lambda: "model_failed" in service.status().problems)
+        service.cycle()
+        assert serves(service, old)
+        assert service.status().ready
+    wait_until(lambda: serves(service, new) and not service.status().problems)

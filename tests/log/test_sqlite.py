@@ -58,13 +58,15 @@ def test_a_state_that_is_no_folder_or_of_another_database_is_explained(tmp_path)
 
 
 @pytest.mark.parametrize("version", range(1, schema.FORMAT_VERSION + 1))
-def test_each_released_format_opens(version, state, tmp_path):
+@pytest.mark.parametrize("migrated", [False, True])
+def test_each_released_format_opens(version, migrated, state, tmp_path):
     """The fixture of a format is written once, by tests/log/formats/write.py."""
     old = tmp_path / "old"
     old.mkdir()
     fixture = Path(__file__).parent / "formats" / f"{version}.sqlite.gz"
     (old / LOG_FILE).write_bytes(gzip.decompress(fixture.read_bytes()))
-    open_database(str(old)).close()
+    if migrated:
+        open_database(str(old)).close()
     copy_log(str(old), state)
 
     [history] = read_history(state, ROADS)

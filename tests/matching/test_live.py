@@ -1,5 +1,7 @@
 """Live matching gives what batch matching gives, however the fixes arrive."""
 
+import struct
+
 import numpy as np
 import polars as pl
 import pytest
@@ -94,7 +96,7 @@ def test_a_trace_goes_on_when_the_network_is_renumbered():
     assert renumbered.ids[second.observations.segment].to_list() == ["CD", "DE"]
 
 
-@pytest.mark.parametrize("data", [b"", b"\x02\0\0\0\0\0\0\0", b"\x01\0\0\0\x09\0\0\0short"])
+@pytest.mark.parametrize("data", [b"", b"\x63\0\0\0\0\0\0\0", b"\x01\0\0\0\x09\0\0\0short"])
 def test_an_unreadable_track_is_started_afresh(data):
     step = LiveMatcher(ladder()).step(drive(EASTWARD), {1: Track(0, data)}, START_MS + 600_000)
     assert len(step.observations) == 3
@@ -121,3 +123,24 @@ def test_nonsense_in_any_order_is_all_accounted_for_and_never_timed_twice(seed):
         own = own[np.argsort(own.time_ms)]
         middle_ms = own.time_ms - 500 * own.travel_time_s.astype(float)
         assert np.all(middle_ms[1:] > own.time_ms[:-1])
+
+
+@pytest.mark.parametrize(("period_s", "cycle_s"), [(1, 7), (5, 13), (30, 20)])
+def test_fixes_that_are_not_in_traffic_give_the_batch_result(period_s, cycle_s):
+    network, random = ladder(), np.random.default_rng(period_s)
+    fixes = roam(network, vehicles=12, steps=12, period_s=period_s, noise_m=5, seed=period_s)
+    fixes = fixes.with_columns(in_traffic=random.random(fixes.height) > period_s / 150)
+    late_ms = random.integers(0, REORDER_MS, fixes.height)
+    feed = Feed(network).play(fixes, fixes["time_ms"].to_numpy() + late_ms, 1000 * cycle_s)
+    assert agreement(feed.observations(), batch(network, fixes)) == 1
+    assert feed.counts["not_in_traffic"] == (~fixes["in_traffic"]).sum()
+    assert feed.counts.total() == fixes.height
+
+
+def test_a_track_of_format_1_goes_on():
+    network, fixes = ladder(), drive(EASTWARD)
+    held = fixes[:8].select("vehicle", "time_ms", "lon", "lat").rows()
+    data = struct.pack("<II", 1, 0)
+    data += b"".join(struct.pack("<qqddffq", *fix, np.nan, np.nan, 0) for fix in held)
+    step = LiveMatcher(network).step(fixes[8:], {1: Track(0, data)}, START_MS + 600_000)
+    assert network.ids[step.observations.segment].to_list() == ["BC", "CD", "DE"]

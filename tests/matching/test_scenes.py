@@ -187,3 +187,14 @@ def test_a_segment_of_no_length_joins_its_neighbours():
     network = draw("ABCMDEF", corners=CORNERS | {"M": CORNERS["C"]})
     network = Network(network.segments.with_columns(pl.col("length_m").clip(0.1)))
     assert matched(network, drive(EASTWARD))[0] == "BC MD DE"
+
+
+@pytest.mark.parametrize("accuracy_m", [5.0, 500.0])
+def test_a_fix_that_is_not_in_traffic_ends_the_trace_however_vague(accuracy_m):
+    at_stop = np.arange(17) == 8
+    fixes = drive(EASTWARD).with_columns(
+        in_traffic=~at_stop, accuracy_m=np.where(at_stop, accuracy_m, 5.0)
+    )
+    path, seconds, counts = matched(ladder(), fixes)
+    assert (path, seconds) == ("BC DE", pytest.approx([20, 20], abs=0.1))
+    assert counts == {"matched": 16, "not_in_traffic": 1}

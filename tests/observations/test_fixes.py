@@ -41,6 +41,7 @@ def post(*rows, **options):
         ({"lat": None}, "missing_position"),
         ({"vehicle_id": " "}, "missing_vehicle"),
         ({"timestamp": "noon"}, "bad_time"),
+        ({"in_traffic": "perhaps"}, "bad_in_traffic"),
     ],
 )
 def test_a_bad_fix_is_rejected_alone(change, code):
@@ -145,3 +146,14 @@ def test_ranges_of_a_parquet_file_add_up_to_the_whole(tmp_path):
         merged.merge(report)
     assert pl.concat(parts).equals(fixes(path, whole))
     assert merged == whole
+
+
+@pytest.mark.parametrize(
+    ("yes", "no"), [(True, False), (1, 0), (1.0, 0.0), ("Yes", " NO "), ("WAHR", "FALSCH")]
+)
+def test_a_fix_is_in_traffic_unless_it_says_otherwise(yes, no, tmp_path):
+    rows = [FIX | {"in_traffic": value} for value in (yes, no, None)]
+    pl.DataFrame(rows).write_csv(tmp_path / "f.csv")
+    pl.DataFrame(rows).write_parquet(tmp_path / "f.parquet")
+    for frame in (post(*rows)[0], fixes(tmp_path / "f.csv"), fixes(tmp_path / "f.parquet")):
+        assert frame["in_traffic"].to_list() == [True, False, True]

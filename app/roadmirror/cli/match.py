@@ -21,6 +21,7 @@ _REASONS = {
     "inaccurate": "with an accuracy worse than 100 m",
     "jump": "far from the fixes before and after",
     "parked": "of parked vehicles",
+    "not_in_traffic": "of vehicles that were not driving as traffic does",
     "off_road": "not near a road of the network",
     "isolated": "with no other position within reach in time",
 }

@@ -32,6 +32,9 @@ _MIGRATIONS = [
             model TEXT NOT NULL, time_ms BIGINT NOT NULL, data {bytes} NOT NULL)""",
         "CREATE TABLE padding (data {bytes} NOT NULL)",
     ],
+    [
+        "ALTER TABLE fixes ADD COLUMN in_traffic BIGINT NOT NULL DEFAULT 1",
+    ],
 ]
 FORMAT_VERSION = len(_MIGRATIONS)
 

@@ -59,6 +59,8 @@ def copy_log(source: str, target: str) -> Counters:
 
 def _pages(session: Session, table: str) -> Iterator[pl.DataFrame]:
     columns, key_width, page_rows = _TABLES[table]
+    if table == "fixes" and schema.check_format(session) == 1:  # A source is not migrated.
+        columns = pl.Schema({name: columns[name] for name in columns if name != "in_traffic"})
     key, marks = ", ".join(columns.names()[:key_width]), ", ".join("?" * key_width)
     select = f"SELECT {', '.join(columns)} FROM {table}"
     order = f"ORDER BY {key} LIMIT {page_rows}"

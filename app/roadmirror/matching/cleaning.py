@@ -32,6 +32,7 @@ class Outcome(IntEnum):
     PARKED = 4
     OFF_ROAD = 5
     ISOLATED = 6  # near a road, but joined to no other position
+    NOT_IN_TRAFFIC = 7
 
 
 # Arrays of fixes are sorted by vehicle and time. NaN stands for an unknown heading or accuracy.
@@ -44,6 +45,7 @@ FIX = np.dtype(
         ("heading_deg", "<f4"),
         ("accuracy_m", "<f4"),
         ("resume_on", "<i8"),  # the stretch of road that a trace starting here is on; 0 if unknown
+        ("in_traffic", "?"),
     ]
 )
 
@@ -68,17 +70,22 @@ def screen(fixes: np.ndarray, position: Floats) -> Ints:
     """The outcome of each fix: ``MATCHED`` for those that are left to match."""
     outcome = np.full(len(fixes), Outcome.MATCHED, np.int8)
     beat = fixes["time_ms"] // _MIN_PERIOD_MS
-    outcome[1:][(np.diff(fixes["vehicle"]) == 0) & (np.diff(beat) == 0)] = Outcome.REPEATED
-    outcome[fixes["accuracy_m"] > _USELESS_ACCURACY_M] = Outcome.INACCURATE
+    in_traffic = fixes["in_traffic"]
+    outcome[~in_traffic] = Outcome.NOT_IN_TRAFFIC
+    repeats = (np.diff(fixes["vehicle"]) == 0) & (np.diff(beat) == 0)
+    outcome[1:][repeats & (in_traffic[1:] | ~in_traffic[:-1])] = Outcome.REPEATED
+    outcome[in_traffic & (fixes["accuracy_m"] > _USELESS_ACCURACY_M)] = Outcome.INACCURATE
+    trip = np.cumsum(outcome == Outcome.NOT_IN_TRAFFIC)
     for kind, find in ((Outcome.JUMP, _spikes), (Outcome.PARKED, _parked)):
         rows = np.flatnonzero(outcome == Outcome.MATCHED)
-        outcome[rows[find(fixes[rows], position[rows])]] = kind
+        left = fixes[rows]
+        outcome[rows[find(left, position[rows], _follows(left, trip[rows]))]] = kind
     return outcome
 
 
 def find_waypoints(fixes: np.ndarray, position: Floats, trip: Ints) -> tuple[Waypoints, Ints]:
     """Also returns the first fix of each. No trace joins fixes whose ``trip`` differs."""
-    joined = _follows(fixes) & (np.diff(trip, prepend=0) == 0)
+    joined = _follows(fixes, trip)
     error_m = _error_m(fixes)
     first = np.flatnonzero(_starts_waypoint(position, error_m, joined))
     size = np.diff(first, append=len(fixes))
@@ -109,16 +116,17 @@ def _error_m(fixes: np.ndarray) -> Floats:
     return np.where(accuracy_m > 0, accuracy_m.clip(*_ERROR_RANGE_M), _USUAL_ERROR_M)
 
 
-def _follows(fixes: np.ndarray) -> Bools:
-    """Whether each fix comes soon after another of its vehicle."""
+def _follows(fixes: np.ndarray, trip: Ints) -> Bools:
+    """Whether each fix comes soon after another of its vehicle and trip."""
     follows = np.zeros(len(fixes), bool)
     follows[1:] = (np.diff(fixes["vehicle"]) == 0) & (np.diff(fixes["time_ms"]) <= MAX_GAP_MS)
+    follows[1:] &= np.diff(trip) == 0
     return follows
 
 
-def _spikes(fixes: np.ndarray, position: Floats) -> Bools:
+def _spikes(fixes: np.ndarray, position: Floats, follows: Bools) -> Bools:
     """Single fixes far from both neighbours, which are near each other."""
-    follows, time_ms = _follows(fixes), fixes["time_ms"]
+    time_ms = fixes["time_ms"]
     leg_m = np.hypot(*np.diff(position, axis=0).T)
     direct_m = np.hypot(*(position[2:] - position[:-2]).T)
     detour_m = leg_m[:-1] + leg_m[1:] - direct_m
@@ -128,9 +136,8 @@ def _spikes(fixes: np.ndarray, position: Floats) -> Bools:
     return spikes
 
 
-def _parked(fixes: np.ndarray, position: Floats) -> Bools:
+def _parked(fixes: np.ndarray, position: Floats, follows: Bools) -> Bools:
     """The fixes of every ``PARKED_MS`` in which a vehicle neither strays nor creeps forward."""
-    follows = _follows(fixes)
     # On this clock a window that crosses a gap, or reaches the next vehicle, ends just past it.
     clock_ms = np.cumsum(np.where(follows, np.diff(fixes["time_ms"], prepend=0), PARKED_MS))
     trace = np.cumsum(~follows)

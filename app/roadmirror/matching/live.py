@@ -57,7 +57,7 @@ class LiveMatcher:
         for memory, rows in zip(memories, _slices(arrived["vehicle"], vehicles), strict=True):
             seen[rows] = memory.has_seen(arrived["time_ms"][rows])
         known = _merge(arrived[~seen], memories)
-        matching = self._matcher.match(known, driving_since_ms=now_ms - SILENCE_MS)
+        matching = self._matcher.match(known, now_ms - SILENCE_MS, now_ms - REORDER_MS)
 
         heard = set(arrived["vehicle"][~seen].tolist())
         ledger = _Ledger(known, matching, now_ms)

@@ -30,7 +30,7 @@ class Matching:
     along_m: Floats
     settled: Bools  # No later fix can change the path up to here.
     resume_on: Ints  # for a fix that the trace can be resumed from, its stretch; else 0
-    waiting: Bools  # left out, because its waypoint may yet grow
+    waiting: Bools  # left out, because its waypoint or the trace before it may yet grow
     # For each junction that a trace passed, in order along the line:
     junction_m: Floats
     passed_ms: Ints
@@ -39,7 +39,9 @@ class Matching:
 
 def sorted_fixes(frame: pl.DataFrame) -> np.ndarray:
     """A table of fixes as an array of ``FIX``, in an order that its own has no part in."""
-    names = ["vehicle", "time_ms", "lon", "lat", "heading_deg", "accuracy_m"]
+    names = ["vehicle", "time_ms", "lon", "lat", "heading_deg", "accuracy_m", "in_traffic"]
+    if "in_traffic" not in frame.columns:
+        frame = frame.with_columns(in_traffic=pl.lit(True))
     frame = frame.select(names).sort(names)
     fixes = np.zeros(frame.height, FIX)
     for name in names:
@@ -54,12 +56,19 @@ class Matcher:
         self.network = network
         self._roads = Roads(network)
 
-    def match(self, fixes: np.ndarray, driving_since_ms: int = _NEVER_MS) -> Matching:
-        """Match ``sorted_fixes``. Vehicles heard after ``driving_since_ms`` are on their way."""
+    def match(
+        self, fixes: np.ndarray, driving_since_ms: int = _NEVER_MS, complete_ms: int = _NEVER_MS
+    ) -> Matching:
+        """Match ``sorted_fixes``.
+
+        Vehicles heard after ``driving_since_ms`` are on their way, and more fixes may still come
+        for the times after ``complete_ms``.
+        """
         position = self._roads.to_metres(np.column_stack([fixes["lon"], fixes["lat"]]))
         outcome = screen(fixes, position)
-        waypoints, waypoint = _finished_waypoints(fixes, position, outcome, driving_since_ms)
-        waiting = (outcome == Outcome.MATCHED) & (waypoint < 0)
+        held = _since_leaving_traffic(fixes, complete_ms)
+        waypoints, waypoint = _finished_waypoints(fixes, position, outcome, held, driving_since_ms)
+        waiting = held | ((outcome == Outcome.MATCHED) & (waypoint < 0))
         route = find_route(self._roads, waypoints)
         rows = np.flatnonzero(waypoint >= 0)
         outcome[rows] = route.outcome[waypoint[rows]]
@@ -120,12 +129,22 @@ class Matcher:
         return cut_short
 
 
+def _since_leaving_traffic(fixes: np.ndarray, after_ms: int) -> Bools:
+    """Each vehicle's fixes from the first after ``after_ms`` that is not in traffic."""
+    left = ~fixes["in_traffic"] & (fixes["time_ms"] > after_ms)
+    if not left.any():
+        return np.zeros(len(fixes), bool)
+    latest = np.maximum.accumulate(np.where(left, np.arange(len(fixes)), -1))
+    since: Bools = (latest >= 0) & (fixes["vehicle"][latest] == fixes["vehicle"])
+    return since
+
+
 def _finished_waypoints(
-    fixes: np.ndarray, position: Floats, outcome: Ints, driving_since_ms: int
+    fixes: np.ndarray, position: Floats, outcome: Ints, held: Bools, driving_since_ms: int
 ) -> tuple[Waypoints, Ints]:
     """All waypoints but the latest of each vehicle on its way, and that of each fix, or -1."""
-    trip = np.cumsum(outcome == Outcome.PARKED)
-    rows = np.flatnonzero(outcome == Outcome.MATCHED)
+    trip = np.cumsum(((outcome == Outcome.PARKED) | (outcome == Outcome.NOT_IN_TRAFFIC)) & ~held)
+    rows = np.flatnonzero((outcome == Outcome.MATCHED) & ~held)
     waypoints, first = find_waypoints(fixes[rows], position[rows], trip[rows])
     size = np.diff(first, append=len(rows))
     last_fix = rows[first + size - 1]

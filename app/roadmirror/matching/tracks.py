@@ -9,7 +9,8 @@ import numpy as np
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.matching.cleaning import FIX, MAX_GAP_MS
 
-_FORMAT = 1
+_FORMAT = 2
+_STORED_FIX = {1: np.dtype([field for field in FIX.descr if field[0] != "in_traffic"]), 2: FIX}
 _HEADER = struct.Struct("<II")  # the format, and the number of spans
 _SPAN_BYTES = 16
 
@@ -28,14 +29,18 @@ class Memory:
 
     @classmethod
     def load(cls, track: Track | None) -> "Memory":
-        """A track of another format is forgotten, which costs its vehicle a segment or two."""
+        """A track of an unknown format is forgotten, which costs its vehicle a segment or two."""
         data = track.data if track else b""
-        version, spans = _HEADER.unpack_from(data) if len(data) >= _HEADER.size else (None, 0)
+        version, spans = _HEADER.unpack_from(data) if len(data) >= _HEADER.size else (0, 0)
         start = _HEADER.size + spans * _SPAN_BYTES
-        if version != _FORMAT or start > len(data) or (len(data) - start) % FIX.itemsize:
+        stored = _STORED_FIX.get(version)
+        if stored is None or start > len(data) or (len(data) - start) % stored.itemsize:
             return cls(np.zeros(0, FIX), np.zeros((0, 2), np.int64))
         spans_ms = np.frombuffer(data, np.dtype("<i8"), 2 * spans, _HEADER.size)
-        return cls(np.frombuffer(data, FIX, offset=start), spans_ms.reshape(-1, 2))
+        fixes = np.frombuffer(data, stored, offset=start)
+        if version == 1:
+            fixes = np.array([(*fix, True) for fix in fixes.tolist()], FIX)
+        return cls(fixes, spans_ms.reshape(-1, 2))
 
     def to_bytes(self) -> bytes:
         header = _HEADER.pack(_FORMAT, len(self.spans_ms))

@@ -1,7 +1,8 @@
 """GPS fixes from files and from request bodies, through the same checks.
 
 Both give frames of ``vehicle`` (a keyed hash), ``time_ms``, ``lat``, ``lon``, ``heading_deg`` and
-``accuracy_m`` (either may be null), and ``index``, the row's place in its file or request.
+``accuracy_m`` (either may be null), ``in_traffic``, and ``index``, the row's place in its file or
+request.
 """
 
 import re
@@ -19,6 +20,7 @@ from roadmirror.observations.vehicles import hash_vehicles
 from roadmirror.tables.bodies import body_rows
 from roadmirror.tables.decoding import marked_encoding
 from roadmirror.tables.files import read_files, table_rows
+from roadmirror.tables.flags import read_flags
 from roadmirror.tables.layouts import FIXES
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.options import ReadOptions
@@ -95,11 +97,22 @@ def _check_fixes(
         # Receivers say "unknown" with values such as -1, and the position is good all the same.
         "heading_deg": np.where((heading >= 0) & (heading <= 360), heading % 360, np.nan),
         "accuracy_m": np.where(accuracy > 0, accuracy, np.nan),
+        "in_traffic": _in_traffic(rows),
         "index": rows.index,
     }
     return pl.DataFrame(
         [pl.Series(name, values[rows.good], nan_to_null=True) for name, values in columns.items()]
     )
+
+
+def _in_traffic(rows: Rows) -> Bools:
+    flags = read_flags(rows, "in_traffic")
+    rows.reject(
+        flags.garbled,
+        "bad_in_traffic",
+        lambda row: f"{rows.show('in_traffic', row)} is not true or false, 1 or 0, yes or no.",
+    )
+    return ~flags.no
 
 
 def _optional(rows: Rows, name: str, ceiling: float) -> Floats:

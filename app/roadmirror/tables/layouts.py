@@ -149,6 +149,7 @@ FIXES = Layout(
         "lon": _LON,
         "heading_deg": "heading bearing bearing_deg course course_deg",
         "accuracy_m": "accuracy horizontal_accuracy horizontal_accuracy_m",
+        "in_traffic": "",
     },
     (("vehicle_id",), TIME_COLUMNS, ("lat",), ("lon",)),
 )

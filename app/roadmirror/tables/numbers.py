@@ -8,7 +8,7 @@ import polars as pl
 from roadmirror.arrays import Bools, Floats
 from roadmirror.tables.rows import Reading, Rows
 
-_BLANKS = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"]
+BLANKS = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"]
 _MARKS = {"point": (r"\.", ","), "comma": (",", ".")}  # the decimal mark, the thousands mark
 _SURELY_DECIMAL = r"^-?[0-9]+[.,](?:[0-9]{1,2}|[0-9]{4,})$"
 
@@ -35,7 +35,7 @@ def read_numbers(rows: Rows, name: str, ceiling: float) -> Numbers:
         return _finite(plain.to_numpy(), np.zeros(len(rows), bool))
     text = text.str.normalize("NFKC").str.strip_chars().str.replace("−", "-", literal=True)
     values = _read_local(rows, name, text, ceiling)
-    blank = text.str.to_lowercase().is_in(_BLANKS).fill_null(True).to_numpy()
+    blank = text.str.to_lowercase().is_in(BLANKS).fill_null(True).to_numpy()
     return _finite(values, np.isnan(values) & ~blank)
 
 

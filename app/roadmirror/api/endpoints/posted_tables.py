@@ -37,6 +37,10 @@ _FIX = {
         "lon": {"type": "number", "minimum": -180, "maximum": 180},
         "heading_deg": {"type": "number"},
         "accuracy_m": {"type": "number"},
+        "in_traffic": {
+            "type": "boolean",
+            "description": "False while the vehicle is not driving as traffic does.",
+        },
     },
 }
 

@@ -21,8 +21,10 @@ from roadmirror.api.endpoints import (
 )
 from roadmirror.api.map import page
 from roadmirror.api.middleware.access import AccessGuard
+from roadmirror.api.middleware.cross_origin import CrossOriginReads
 from roadmirror.api.middleware.load import LoadGuard
 from roadmirror.api.middleware.recording import RequestRecorder
+from roadmirror.api.middleware.root_path import RootPath
 from roadmirror.api.middleware.uploads import UploadGuard
 from roadmirror.api.openapi import describe_guards
 from roadmirror.api.responses import problems
@@ -50,8 +52,10 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
         strict_content_type=False,  # AccessGuard keeps other sites out, whatever the type
         lifespan=_lifespan,
         middleware=[
+            Middleware(RootPath, settings.root_path),
             Middleware(_head_as_get),
             Middleware(RequestRecorder, registry),
+            Middleware(CrossOriginReads, settings.cors_origins),
             Middleware(LoadGuard, settings),
             Middleware(AccessGuard, settings),
             Middleware(UploadGuard, settings),

@@ -9,7 +9,7 @@ from roadmirror.api.responses import problems
 _KEY = {
     "type": "http",
     "scheme": "bearer",
-    "description": "ROADMIRROR_API_KEY, if the server has one. Reads need it only if guarded.",
+    "description": "ROADMIRROR_API_KEY, if set. Guarded reads take it or ROADMIRROR_READ_KEY.",
 }
 
 

@@ -1,5 +1,6 @@
 """The server's settings: the service's own, and where to listen, whom to admit and how much."""
 
+import re
 from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
@@ -9,6 +10,11 @@ from roadmirror.errors import InputError
 from roadmirror.service.settings import Settings
 
 MIB = 1 << 20
+_ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:.]+\])(:\d+)?")
+_DEFAULT_PORT = re.compile(r"^(http://.*):80$|^(https://.*):443$")
+_PREFIX = re.compile(
+    r"(?!/(v1|map|static|docs|metrics|healthz|readyz)(/|$))(/\w[\w.~-]*)*", re.ASCII
+)
 
 
 class ServerSettings(Settings):
@@ -16,12 +22,15 @@ class ServerSettings(Settings):
 
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=0, le=65_535)  # 0 takes any free port
+    root_path: str = ""
     basemap_url: str | None = None
 
     api_key: SecretStr | None = None
+    read_key: SecretStr | None = None
     guard_reads: bool = False
     allow_keyless: bool = False
     allowed_hosts: Annotated[frozenset[str], NoDecode] = frozenset()
+    cors_origins: Annotated[frozenset[str], NoDecode] = frozenset()
 
     max_body_bytes: PositiveInt = 16 * MIB
     max_rows: PositiveInt = 100_000
@@ -34,12 +43,29 @@ class ServerSettings(Settings):
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["auto", "json", "text"] = "auto"
 
-    @field_validator("allowed_hosts", mode="before")
+    @field_validator("allowed_hosts", "cors_origins", mode="before")
     @classmethod
     def _split_hosts(cls, hosts: object) -> object:
         return hosts.lower().replace(",", " ").split() if isinstance(hosts, str) else hosts
 
-    @field_validator("api_key")
+    @field_validator("cors_origins")
+    @classmethod
+    def _check_origins(cls, origins: frozenset[str]) -> frozenset[str]:
+        """Spell them as browsers do, since any other spelling would silently never match."""
+        origins = frozenset(_DEFAULT_PORT.sub(r"\1\2", each.rstrip("/")) for each in origins)
+        if not all(map(_ORIGIN.fullmatch, origins)):
+            raise ValueError("give origins with a scheme and no path, as in https://example.org")
+        return origins
+
+    @field_validator("root_path")
+    @classmethod
+    def _check_root_path(cls, prefix: str) -> str:
+        prefix = f"/{prefix.strip('/')}".rstrip("/")
+        if not _PREFIX.fullmatch(prefix):
+            raise ValueError("give a plain path such as /traffic, that is not one of the API's own")
+        return prefix
+
+    @field_validator("api_key", "read_key")
     @classmethod
     def _check_key(cls, key: SecretStr | None) -> SecretStr | None:
         """A key that no header can carry would lock everyone out."""
@@ -66,4 +92,9 @@ def load_settings(**flags: object) -> ServerSettings:
         raise InputError(f"A setting is wrong: {error}.") from None
     if settings.guard_reads and settings.api_key is None:
         raise InputError("ROADMIRROR_GUARD_READS needs a key: set ROADMIRROR_API_KEY too.")
+    if settings.read_key and settings.api_key in (None, settings.read_key):
+        raise InputError(
+            "With ROADMIRROR_READ_KEY alone, readers could also write. "
+            "Set ROADMIRROR_API_KEY too, to a different key."
+        )
     return settings

@@ -38,6 +38,10 @@ def serve(
         typer.Option(help="A manual clock moves only by POST /v1/cycles.", show_default="wall"),
     ] = None,
     allow_keyless: AllowKeyless = False,
+    root_path: Annotated[
+        str | None,
+        typer.Option(help="The path under which a proxy serves the API.", metavar="PREFIX"),
+    ] = None,
 ) -> None:
     """Take observations and serve travel times over HTTP.
 
@@ -55,6 +59,7 @@ def serve(
         port=port,
         clock=clock,
         allow_keyless=allow_keyless or None,
+        root_path=root_path,
     )
     configure_logging(settings)
     run(settings, Service(settings))

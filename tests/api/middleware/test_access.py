@@ -78,10 +78,41 @@ def test_listening_beyond_loopback_takes_a_key_or_the_flag(address):
 
 @pytest.mark.parametrize(
     ("variable", "value"),
-    [("API_KEY", "open sesame"), ("PORT", "70000"), ("MAX_ROWS", "many"), ("GUARD_READS", "true")],
+    [
+        ("API_KEY", "open sesame"),
+        ("READ_KEY", "lonely"),
+        ("ROOT_PATH", "/v1/x"),
+        ("ROOT_PATH", "/a?b"),
+        ("CORS_ORIGINS", "maps.example"),
+        ("CORS_ORIGINS", "https://maps.example/page"),
+        ("PORT", "70000"),
+        ("MAX_ROWS", "many"),
+        ("GUARD_READS", "true"),
+    ],
 )
 def test_a_wrong_setting_is_named_but_not_quoted(monkeypatch, variable, value):
     monkeypatch.setenv(f"ROADMIRROR_{variable}", value)
     with pytest.raises(InputError, match=f"ROADMIRROR_{variable}") as error:
         load_settings()
     assert value not in str(error.value)
+
+
+@pytest.mark.parametrize("prefix", ["", "/traffic"])
+def test_the_read_key_guards_and_opens_the_reads_and_nothing_else(serve, prefix):
+    client = serve(api_key="sesame", read_key="barley", root_path=prefix)
+    reader = {"Authorization": "Bearer barley"}
+    for path in ("/v1/predictions", "/metrics", "/map/speeds"):
+        assert problem(client.get(prefix + path)) == (401, "unauthorized")
+        assert client.get(prefix + path, headers=reader).is_success
+        assert client.get(prefix + path, headers=KEY).is_success
+    assert client.post(f"{prefix}/v1/routes", json=QUESTION, headers=reader).is_success
+    for path in ("/v1/observations", "/v1/probes", "/v1/cycles"):
+        assert problem(client.post(prefix + path, json=ROW, headers=reader)) == (
+            401,
+            "unauthorized",
+        )
+
+
+def test_the_read_key_cannot_be_the_api_key():
+    with pytest.raises(InputError, match="a different key"):
+        load_settings(api_key="sesame", read_key="sesame")

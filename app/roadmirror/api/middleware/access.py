@@ -1,13 +1,15 @@
-"""Who may call: the API key, and the checks that keep other sites' pages out."""
+"""Who may call: the keys, and the checks that keep other sites' pages out."""
 
 import hashlib
 import hmac
 import ipaddress
 
+from pydantic import SecretStr
 from starlette.datastructures import Headers
 from starlette.types import Receive, Scope, Send
 
 from roadmirror.api.middleware.guard import Guard
+from roadmirror.api.settings import ServerSettings
 from roadmirror.errors import RoadmirrorError
 
 _SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
@@ -23,45 +25,62 @@ def changes_state(method: str, path: str) -> bool:
 
 class AccessGuard(Guard):
     async def admit(self, scope: Scope, receive: Receive, send: Send) -> None:
-        headers = Headers(scope=scope)
+        headers, settings = Headers(scope=scope), self.settings
         method, path = scope["method"], scope["path"]
-        if method not in _SAFE_METHODS:
-            _check_same_origin(headers)
-        guarded = self.settings.guard_reads and path.startswith(_DATA_PATHS)
-        if self.settings.api_key is None:
-            _check_host(headers.get("host", ""), self.settings.allowed_hosts)
-        elif guarded or changes_state(method, path):
-            _check_key(headers.get("authorization", ""), self.settings.api_key.get_secret_value())
+        writes = changes_state(method, path)
+        if writes or (method not in _SAFE_METHODS and not self._may_read(headers.get("origin"))):
+            _check_same_origin(headers, settings, keyless_write=writes and not settings.api_key)
+        if settings.api_key is None:
+            _check_host(headers.get("host", ""), settings.allowed_hosts)
+        elif writes:
+            _check_key(headers.get("authorization", ""), settings.api_key)
+        elif (settings.guard_reads or settings.read_key) and path.startswith(_DATA_PATHS):
+            _check_key(headers.get("authorization", ""), settings.api_key, settings.read_key)
         await self.app(scope, receive, send)
 
+    def _may_read(self, origin: str | None) -> bool:
+        return not self.settings.cors_origins.isdisjoint({origin, "*"})
 
-def _check_key(authorization: str, key: str) -> None:
+
+def _check_key(authorization: str, *keys: SecretStr | None) -> None:
     scheme, _, token = authorization.partition(" ")
     # Digests have one length, so the time taken does not tell the key's.
-    given, wanted = (hashlib.sha256(text.encode()).digest() for text in (token.strip(), key))
-    if not (hmac.compare_digest(given, wanted) and scheme.lower() == "bearer"):
+    given = hashlib.sha256(token.strip().encode()).digest()
+    wanted = (hashlib.sha256(key.get_secret_value().encode()).digest() for key in keys if key)
+    if not (
+        any(hmac.compare_digest(given, each) for each in wanted) and scheme.lower() == "bearer"
+    ):
         raise RoadmirrorError(
             "Send the server's API key in the header 'Authorization: Bearer KEY'.", "unauthorized"
         )
 
 
-def _check_same_origin(headers: Headers) -> None:
+def _check_same_origin(headers: Headers, settings: ServerSettings, keyless_write: bool) -> None:
     """Refuse what a browser posts for another site's page.
 
     Browsers say where a post comes from, and a page cannot forge that. Other clients send
-    neither header, so they can use any content type.
+    neither header, so they can use any content type. Over plain HTTP a browser sends only
+    ``Origin``, which a proxy that rewrites ``Host`` makes look foreign. So that header decides
+    only where nothing else protects: another site can neither add a key nor see an answer.
     """
     if (site := headers.get("sec-fetch-site")) is not None:
         own = site in ("same-origin", "none")
-    elif (origin := headers.get("origin")) is not None:
-        own = origin.partition("://")[2].lower() == headers.get("host", "").lower() != ""
+    elif keyless_write and (origin := headers.get("origin")) is not None:
+        host = origin.partition("://")[2].lower()
+        own = host == headers.get("host", "").lower() != "" or _name(host) in settings.allowed_hosts
     else:
         own = True
     if not own:
         raise RoadmirrorError(
-            "A page of another site cannot post here. Post from a program or a server.",
+            "A page of another site cannot post here. Post from a program or a server. If the "
+            "page is this server's own, behind a proxy, add its name to ROADMIRROR_ALLOWED_HOSTS.",
             "cross_site",
         )
+
+
+def _name(host: str) -> str:
+    """Without the port, and without the brackets of an IPv6 address."""
+    return (host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]).lower()
 
 
 def _check_host(host: str, allowed: frozenset[str]) -> None:
@@ -70,8 +89,7 @@ def _check_host(host: str, allowed: frozenset[str]) -> None:
     That takes a public name. Addresses, ``localhost`` and names without a dot, such as those of
     containers, cannot be used for it.
     """
-    name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
-    name = name.lower()
+    name = _name(host)
     if "." not in name or name.endswith(".localhost") or name in allowed:
         return
     try:

@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import json
 from itertools import pairwise
 
 import numpy as np
@@ -9,7 +10,8 @@ import pytest
 from roadmirror.errors import InputError
 from roadmirror.matching.roads import Roads
 from roadmirror.network.osm import read_osm
-from roadmirror.network.osm_tags import directions, speed_limit_kmh
+from roadmirror.network.osm_speeds import free_flow_kmh
+from roadmirror.network.osm_tags import directions, is_passable
 
 BOTH = ["forward", "backward"]
 STREET = "highway=residential"
@@ -45,6 +47,10 @@ def read(tmp_path):
     return segments
 
 
+def open_directions(way):
+    return [direction for direction in directions(way) if is_passable(way, direction)]
+
+
 def paths(segments):
     return sorted(segments["osm_nodes"].to_list())
 
@@ -70,10 +76,21 @@ def paths(segments):
         ("highway=service,service=parking_aisle", []),
         ("highway=footway", []),
         ("highway=construction", []),
+        (f"{STREET},construction=residential", []),
+        (f"{STREET},construction=minor", BOTH),
+        (f"{STREET},status=impassable", []),
+        (f"{STREET},smoothness=impassable", []),
+        (f"{STREET},vehicle=minibus", []),
+        (f"{STREET},maxheight=1.9 m", []),
+        (f"{STREET},maxheight=6'9", BOTH),
+        (f"{STREET},maxheight=default", BOTH),
+        (f"{STREET},maxwidth:forward=1.8", ["backward"]),
+        (f"{STREET},maxweight=1500 kg", []),
+        (f"{STREET},maxweight=3.5", BOTH),
     ],
 )
 def test_open_directions(text, expected):
-    assert directions(tags(text)) == expected
+    assert open_directions(tags(text)) == expected
 
 
 @pytest.mark.parametrize(
@@ -90,6 +107,12 @@ def test_open_directions(text, expected):
         ("maxspeed=GB:zone20", 32.2),
         ("zone:maxspeed=FR:20", 20),
         ("maxspeed=signals,maxspeed:type=FI:urban", 50),
+        ("maxspeed=CA-ON:rural", 80),
+        ("maxspeed=BE-WAL:motorway", 120),
+        ("maxspeed=PL:expressway", 120),
+        ("maxspeed=80,maxspeed:advisory=40", 40),
+        ("maxspeed=80,surface=cobblestone", 30),
+        ("maxspeed=20,surface=cobblestone,smoothness=horrible", 10),
         ("maxspeed=walk", 7),
         ("maxspeed=none", 130),
         ("maxspeed=0", 30),
@@ -98,7 +121,7 @@ def test_open_directions(text, expected):
     ],
 )
 def test_speed_limits(text, kmh):
-    assert speed_limit_kmh(tags(f"{STREET},{text}"), "forward") == pytest.approx(kmh, abs=0.05)
+    assert free_flow_kmh(tags(f"{STREET},{text}"), "forward") == pytest.approx(kmh, abs=0.05)
 
 
 def test_ways_are_cut_where_roads_meet_but_not_at_footways(read):
@@ -170,7 +193,7 @@ def test_real_extracts_keep_every_open_pair_of_nodes(real_data, name):
     for way in osmium.FileProcessor(path).with_locations():
         if way.is_way():
             nodes = [node.ref if node.location.valid() else None for node in way.nodes]
-            for direction in directions(dict(way.tags)):
+            for direction in open_directions(dict(way.tags)):
                 ordered = nodes if direction == "forward" else nodes[::-1]
                 expected |= {(a, b) for a, b in pairwise(ordered) if a and b and a != b}
     network = read_osm(path)
@@ -178,5 +201,34 @@ def test_real_extracts_keep_every_open_pair_of_nodes(real_data, name):
     assert len(network) > 1000
     assert network.ids.is_unique().all()
     assert np.all(network.length_m > 0)
-    assert network.segments["free_flow_kmh"].is_between(1, 130).all()
+    assert network.segments["free_flow_kmh"].is_between(1, 140).all()
     assert len(Roads(network).graph.turn_to) > len(network)
+
+
+def test_a_road_that_is_shut_for_works_changes_no_other_id(read):
+    works = read(([1, 2, 3], STREET), ([2, 5], f"{STREET},construction=yes"))
+    assert works["segment_id"].to_list() == ["10:1:2", "10:2:1", "10:2:3", "10:3:2"]
+
+
+def test_coordinates_may_stand_on_the_ways_whatever_the_file_is_called(tmp_path):
+    (tmp_path / "plain.osm").write_text(xml(([1, 2, 3], STREET)))
+    places = [{"lat": 0.0, "lon": n / 1000} for n in range(3)]
+    nodes = "".join(f'<nd ref="{n}" lat="0" lon="{(n - 1) / 1000}"/>' for n in (1, 2, 3))
+    (tmp_path / "interpreter").write_text(
+        '<osm version="0.6"><note>ODbL</note><meta osm_base="2024-01-01T00:00:00Z"/><way id="10">'
+        f'<bounds minlat="0" minlon="0" maxlat="0" maxlon="0.002"/>{nodes}'
+        '<tag k="highway" v="residential"/></way><relation id="1">'
+        '<member type="way" ref="10" role="from"><nd lat="0" lon="0"/></member></relation></osm>'
+    )
+    way = {"type": "way", "id": 10, "nodes": [1, 2, 3], "tags": tags(STREET)}
+    apart = [{"type": "node", "id": n, **place} for n, place in enumerate(places, start=1)]
+    (tmp_path / "geom.json").write_text(json.dumps({"elements": [way | {"geometry": places}]}))
+    (tmp_path / "body.json").write_text(json.dumps({"elements": [way, *apart]}))
+    located = osmium.io.File(str(tmp_path / "located.pbf"), "pbf,locations_on_ways=true")
+    with osmium.SimpleWriter(located) as writer:
+        for element in osmium.FileProcessor(tmp_path / "plain.osm").with_locations():
+            if element.is_way():
+                writer.add(element)
+    expected = read_osm(tmp_path / "plain.osm").segments
+    for name in ("interpreter", "geom.json", "body.json", "located.pbf"):
+        assert read_osm(tmp_path / name).segments.equals(expected), name

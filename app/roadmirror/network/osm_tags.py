@@ -1,7 +1,7 @@
-"""What an OpenStreetMap way's tags mean for a car: may it drive there, which way, how fast."""
+"""What OpenStreetMap's tags mean for a car: may it drive there, and which way."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, TypeAlias
 
 Direction: TypeAlias = Literal["forward", "backward"]
@@ -32,43 +32,129 @@ _CLOSED = {
     *("no", "private", "permit", "delivery", "agricultural", "forestry", "military"),
     *("emergency", "psv", "bus", "taxi"),
 }
-
-_MPH = 1.609344
-_KMH_PER_UNIT = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": _MPH, "knots": 1.852}
-_MPH_COUNTRIES = {"gb", "uk", "us"}
-_LIMIT_KEYS = ("maxspeed", "zone:maxspeed", "maxspeed:type", "source:maxspeed", "zone:traffic")
-_NUMBER = re.compile(r"(\d+(?:\.\d+)?)\s*([a-z/]*)")
-_NUMBERED_ZONE = re.compile(r"([a-z]{2})[a-z-]*:(?:zone:?)?(\d+)")
-# A kind of zone, and the countries whose limit there is not the usual one.
-_ZONE_KMH = {
-    "walk": 7.0,
-    "living_street": 10.0,
-    "bicycle_road": 30.0,
-    "urban": 50.0,
-    **{f"{country}:urban": 60.0 for country in ("by", "ru")},
-    **{f"{country}:urban": 30 * _MPH for country in ("gb", "uk")},
-    "rural": 90.0,
-    **{f"{country}:rural": 80.0 for country in ("ch", "dk", "fi", "fr", "nl", "no")},
-    **{f"{country}:rural": 100.0 for country in ("at", "de")},
-    "trunk": 100.0,
-    "motorway": 130.0,
-    **{f"{country}:motorway": 120.0 for country in ("be", "ch", "es", "fi", "pt")},
-    **{f"{country}:motorway": 110.0 for country in ("by", "ru", "se")},
-    **{f"{country}:motorway": 70 * _MPH for country in ("gb", "uk")},
-    "nsl_restricted": 30 * _MPH,
-    "nsl_single": 60 * _MPH,
-    "nsl_dual": 70 * _MPH,
-    "none": 130.0,
+_CLOSED_TO_CARS = {
+    *("restricted", "official", "foot", "emergency_vehicle", "share_taxi", "minibus"),
+    *_CLOSED,
 }
+_LOCAL = {"destination", "customers", "residents", "unknown"}
+_FOR_THOSE_ENTITLED = {"private", "permit", "delivery"}  # A gate so tagged opens.
+_OPEN_WORKS = (None, "no", "minor", "widening")
+_IMPASSABLE = {("impassable", "yes"), ("status", "impassable"), ("smoothness", "impassable")}
+# A large car's height, width and length in metres, and its weight in tonnes.
+_CAR_HEIGHT_M, _CAR_WIDTH_M, _CAR_LENGTH_M, _CAR_WEIGHT_T = 2.0, 1.9, 4.8, 2.0
+_PASSABLE_BARRIERS = {
+    *("no", "entrance", "arch", "cattle_grid", "border_control", "toll_booth", "sally_port"),
+    *("gate", "lift_gate", "height_restrictor"),
+}
+# A kind of barrier, and a tag with which a car passes it.
+_PASSABLE_WITH = {
+    "bollard": {("bollard", "rising")},
+    "kerb": {("kerb", "lowered"), ("kerb", "flush"), ("highway", "crossing")},
+    "fence": {("sensory", "audible"), ("sensory", "audio")},
+}
+_QUANTITY = re.compile(r"\s*(\d+(?:[.,]\d+)?)\s*(?:(')\s*(\d+)?|([a-z]*))")
+_METRES = {"": 1.0, "m": 1.0, "cm": 0.01, "ft": 0.3048}
+_TONNES = {"": 1.0, "t": 1.0, "kg": 0.001, "lbs": 0.000454, "st": 0.907}
 
 
 def directions(tags: Tags) -> list[Direction]:
-    """The directions in which any car may drive the way; none if it is not a public road."""
+    """The directions of a public road; none for another way.
+
+    Segments end where such roads meet, passable or not, so road works change no neighbour's id.
+    """
     if tags.get("highway") not in CLASS_SPEED_KMH:
         return []
     if tags.get("area") == "yes" or tags.get("service") in _OFF_STREET:
         return []
-    return [direction for direction in _oneway(tags) if _is_open(tags, direction)]
+    return [way for way in _oneway(tags) if not _access_is(_CLOSED, tags, way)]
+
+
+def is_passable(tags: Tags, direction: Direction) -> bool:
+    """Whether an ordinary car may use a public road today, and fits."""
+    if tags.get("construction") not in _OPEN_WORKS or not _IMPASSABLE.isdisjoint(tags.items()):
+        return False
+
+    def limit(*keys: str) -> str | None:
+        return directed(tags, keys, direction)
+
+    return not (
+        _access_is(_CLOSED_TO_CARS, tags, direction)
+        or _is_under(metres(limit("maxheight:physical", "maxheight")), _CAR_HEIGHT_M)
+        or _is_under(
+            metres(limit("maxwidth:physical", "maxwidth", "width", "est_width")),
+            _CAR_WIDTH_M + 0.001,
+        )
+        or _is_under(metres(limit("maxlength")), _CAR_LENGTH_M)
+        or _is_under(_quantity(limit("maxweightrating", "maxweight"), _TONNES), _CAR_WEIGHT_T)
+    )
+
+
+def is_local_only(tags: Tags, direction: Direction) -> bool:
+    """Whether the road is closed to through traffic."""
+    return _access_is(_LOCAL, tags, direction)
+
+
+def is_bus_road(tags: Tags) -> bool:
+    """Whether a way that cars may not use is one for buses."""
+    return tags.get("highway") in ("busway", "bus_guideway") or (
+        tags.get("highway") in (*CLASS_SPEED_KMH, "pedestrian")
+        and tags.get("area") != "yes"
+        and (
+            any(tags.get(key) in ("yes", "designated", "official") for key in ("bus", "psv"))
+            or tags.get("access") in ("bus", "psv")
+        )
+    )
+
+
+def stops_cars(tags: Tags) -> bool:
+    """Whether a node is a barrier that a car cannot pass."""
+    if directed(tags, _ACCESS_KEYS, "forward"):
+        return _access_is(_CLOSED_TO_CARS - _FOR_THOSE_ENTITLED, tags, "forward")
+    barrier = tags.get("barrier", "no")
+    if barrier == "height_restrictor":
+        return _is_under(metres(tags.get("maxheight")), _CAR_HEIGHT_M)
+    passable_with = _PASSABLE_WITH.get(barrier, set())
+    return barrier not in _PASSABLE_BARRIERS and passable_with.isdisjoint(tags.items())
+
+
+def turn_rule(tags: Tags) -> Literal["no", "only"] | None:
+    """What a relation demands of cars at all hours, if anything."""
+    modes = _ACCESS_KEYS[:-1]
+    if tags.get("type") not in ("restriction", *(f"restriction:{mode}" for mode in modes)):
+        return None
+    if any(mode.strip() in modes for mode in re.split("[;,]", tags.get("except", ""))):
+        return None
+    keys = (*(f"restriction:{mode}" for mode in modes), "restriction")
+    value = next((tags[key] for key in keys if key in tags), "")
+    if value.endswith("_on_red"):
+        return None
+    return "no" if value.startswith("no_") else "only" if value.startswith("only_") else None
+
+
+def directed(tags: Tags, keys: Sequence[str], direction: Direction) -> str | None:
+    """The value of the first of the keys that is tagged, for that direction or for both."""
+    for key in keys:
+        if value := tags.get(f"{key}:{direction}") or tags.get(key):
+            return value
+    return None
+
+
+def metres(text: str | None) -> float | None:
+    """Read ``2.1``, ``2,1 m`` or ``6'6"``."""
+    return _quantity(text, _METRES)
+
+
+def _quantity(text: str | None, units: Mapping[str, float]) -> float | None:
+    if not text or not (found := _QUANTITY.match(text)):
+        return None
+    number = float(found[1].replace(",", "."))
+    if found[2]:
+        return (number + int(found[3] or 0) / 12) * _METRES["ft"]
+    return number * units[found[4]] if found[4] in units else None
+
+
+def _is_under(limit: float | None, needed: float) -> bool:
+    return limit is not None and 0 < limit < needed
 
 
 def _oneway(tags: Tags) -> list[Direction]:
@@ -84,28 +170,6 @@ def _oneway(tags: Tags) -> list[Direction]:
     return ["forward"] if implied and value is None else ["forward", "backward"]
 
 
-def _is_open(tags: Tags, direction: Direction) -> bool:
-    for key in _ACCESS_KEYS:
-        if value := tags.get(f"{key}:{direction}") or tags.get(key):
-            return any(part.strip() not in _CLOSED for part in value.split(";"))
-    return True
-
-
-def speed_limit_kmh(tags: Tags, direction: Direction) -> float:
-    """The tagged limit, else that of the tagged zone, else the usual speed of the class."""
-    for key in (f"maxspeed:{direction}", *_LIMIT_KEYS):
-        values = re.split(r"[;|]", tags.get(key, "").lower())
-        if limits := [limit for value in values if (limit := _parse_limit(value.strip()))]:
-            return min(limits)
-    return CLASS_SPEED_KMH[tags["highway"]]
-
-
-def _parse_limit(value: str) -> float | None:
-    """Read ``50``, ``30 mph``, ``de:zone30`` or ``at:urban``. None for anything else."""
-    if number := _NUMBER.fullmatch(value):
-        limit = float(number[1]) * _KMH_PER_UNIT.get(number[2], 0.0)
-    elif zone := _NUMBERED_ZONE.fullmatch(value):
-        limit = float(zone[2]) * (_MPH if zone[1] in _MPH_COUNTRIES else 1.0)
-    else:
-        limit = _ZONE_KMH.get(value) or _ZONE_KMH.get(value.rpartition(":")[2], 0.0)
-    return limit if 1 <= limit <= 200 else None
+def _access_is(values: set[str], tags: Tags, direction: Direction) -> bool:
+    access = directed(tags, _ACCESS_KEYS, direction)
+    return access is not None and all(part.strip() in values for part in access.split(";"))

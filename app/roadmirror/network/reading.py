@@ -10,6 +10,7 @@ from roadmirror.arrays import Floats
 from roadmirror.errors import InputError
 from roadmirror.network.geojson import feature_collection
 from roadmirror.network.geometry import lengths_m, read_shapes
+from roadmirror.network.rule_columns import read_rules
 from roadmirror.network.segments import Network
 from roadmirror.tables.files import read_files
 from roadmirror.tables.layouts import METRES, METRES_PER_SECOND, NETWORK
@@ -94,6 +95,7 @@ def _check_segments(rows: Rows) -> pl.DataFrame:
             "geometry": pl.Series(shapely.to_wkb(shapes).tolist(), dtype=pl.Binary),
             "free_flow_kmh": pl.Series(_free_flow_kmh(rows), nan_to_null=True),
             "osm_nodes": _osm_nodes(rows),
+            **read_rules(rows),
             "row": rows.index + 1,
         }
     )

@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import orjson
 import polars as pl
 import shapely
 from numpy.typing import NDArray
 
-from roadmirror.arrays import Floats, Ints
+from roadmirror.arrays import Bools, Floats, Ints
 
 SCHEMA = pl.Schema(
     {
@@ -25,15 +26,27 @@ SCHEMA = pl.Schema(
     }
 )
 
+# A network has these only if it has a value for them.
+OPTIONAL = pl.Schema(
+    {
+        "surface": pl.String(),
+        "preference": pl.Float64(),
+        "blocked": pl.Boolean(),
+        "forbidden_next": pl.String(),  # JSON: the runs of ids that may not be driven next
+        "bus_roads": pl.String(),  # WKT: roads nearby that are for buses only
+        "timezone": pl.String(),
+    }
+)
+
 # Below this many ids, the index beats a join with the whole network.
 _FEW_IDS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Segments in ``SCHEMA``. Ids are unique and lengths positive; the rest may be null.
+    """Segments in ``SCHEMA`` and ``OPTIONAL``. Ids are unique and lengths positive.
 
-    Everywhere else a segment is its row number here.
+    The rest may be null. Everywhere else a segment is its row number here.
     """
 
     segments: pl.DataFrame
@@ -41,10 +54,15 @@ class Network:
     @classmethod
     def from_columns(cls, table: pl.DataFrame) -> "Network":
         """Make a network of trusted columns, with nulls for those of ``SCHEMA`` that are absent."""
+        given = {
+            name: kind
+            for name, kind in OPTIONAL.items()
+            if name in table.columns and table[name].null_count() < table.height
+        }
         return cls(
             table.select(
                 (pl.col(name) if name in table.columns else pl.lit(None)).cast(kind).alias(name)
-                for name, kind in SCHEMA.items()
+                for name, kind in (SCHEMA | given).items()
             )
         )
 
@@ -62,6 +80,46 @@ class Network:
     @cached_property
     def length_m(self) -> Floats:
         return self.segments["length_m"].to_numpy()
+
+    def optional(self, name: str) -> pl.Series:
+        """A column of ``OPTIONAL``, all null if the network lacks it."""
+        if name in self.segments.columns:
+            return self.segments[name]
+        return pl.Series(name, dtype=OPTIONAL[name]).clear(len(self))
+
+    @cached_property
+    def preference(self) -> Floats:
+        """1, or less for a road that drivers avoid. A path's search divides its time by this."""
+        return self.optional("preference").fill_null(1.0).to_numpy()
+
+    @cached_property
+    def blocked(self) -> Bools:
+        """Whether a barrier lies inside each segment, so that no car drives it from end to end."""
+        return self.optional("blocked").fill_null(False).to_numpy()
+
+    @cached_property
+    def forbidden_turns(self) -> Ints:
+        """The pairs (a, b) where a car may not go from a on to b, as ``(F, 2)``."""
+        pairs = [path for path in self._forbidden if len(path) == 2]
+        return np.array(pairs, np.int32).reshape(-1, 2)
+
+    @cached_property
+    def forbidden_paths(self) -> list[tuple[int, ...]]:
+        """The runs of three or more segments that a car may not drive one after the other."""
+        return [path for path in self._forbidden if len(path) > 2]
+
+    @cached_property
+    def _forbidden(self) -> list[tuple[int, ...]]:
+        """A rule that names a segment which was cut from the network no longer applies."""
+        column = self.optional("forbidden_next")
+        named = [
+            (row, following)
+            for row in column.is_not_null().arg_true()
+            for following in orjson.loads(column[row])
+        ]
+        rows = iter(self.rows([name for _, following in named for name in following]).tolist())
+        paths = {(row, *(next(rows) for _ in following)) for row, following in named}
+        return sorted(path for path in paths if min(path) >= 0)
 
     @cached_property
     def _index(self) -> tuple[Ints, Ints]:

@@ -167,6 +167,7 @@ NETWORK = Layout(
         **_in_units("free_flow", "free_flow_speed speed_limit max_speed", METRES_PER_SECOND),
         "road_class": "highway functional_class frc f_system road_type class",
         "osm_nodes": "",
+        **dict.fromkeys(("surface", "preference", "blocked", "forbidden_next", "bus_roads"), ""),
         "lat": _LAT,
         "lon": _LON,
         "start_lat": "start_latitude from_lat",

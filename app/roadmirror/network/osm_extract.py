@@ -1,0 +1,171 @@
+"""What an OpenStreetMap file holds about driving: roads, barriers and turn restrictions."""
+
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import osmium
+import polars as pl
+import shapely
+
+from roadmirror.errors import InputError
+from roadmirror.network import osm_speeds, osm_tags
+from roadmirror.network.overpass import plain_xml
+
+OsmFile: TypeAlias = osmium.io.File | osmium.io.FileBuffer
+
+_WAY_SCHEMA = {
+    "way": pl.Int64,
+    "direction": pl.String,
+    "name": pl.String,
+    "road_class": pl.String,
+    "surface": pl.String,
+    "free_flow_kmh": pl.Float64,
+    "preference": pl.Float64,
+    "passable": pl.Boolean,
+}
+_BARRIER_KEYS = ("barrier", "access", "vehicle", "motor_vehicle", "motorcar")
+
+
+class Restriction(NamedTuple):
+    rule: Literal["no", "only"]
+    from_ways: list[int]
+    via_node: int | None
+    via_ways: list[int]
+    to_ways: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Extract:
+    ways: pl.DataFrame  # a row for each direction of each public road
+    points: pl.DataFrame  # their nodes in order: way, node, lon, lat; NaN outside the extract
+    bus_roads: list[shapely.LineString]
+    barriers: list[int]
+    restrictions: list[Restriction]
+
+
+def read_extract(path: Path) -> Extract:
+    try:
+        file = _open(path)
+        ways, points, bus_roads = _read_ways(file)
+        return Extract(ways, points, bus_roads, _barriers(file), list(_restrictions(file)))
+    except (OSError, RuntimeError, ValueError, osmium.InvalidLocationError) as error:
+        raise InputError(
+            f"Cannot read {path} as OpenStreetMap data: {error}. "
+            "Give a complete .osm.pbf, .osm, .osm.gz or .osm.bz2 file, or Overpass's answer."
+        ) from error
+
+
+def _open(path: Path) -> OsmFile:
+    """Osmium goes by the file's ending, which a download from Overpass lacks."""
+    with path.open("rb") as file:
+        head = file.read(1024)
+    if xml := plain_xml(path, head):
+        return osmium.io.FileBuffer(xml, "osm")
+    if b"OSMHeader" in head[:20]:
+        return osmium.io.File(str(path), "pbf")
+    return osmium.io.File(str(path), "osm" if b"<osm " in head else "")
+
+
+def _read_ways(file: OsmFile) -> tuple[pl.DataFrame, pl.DataFrame, list[shapely.LineString]]:
+    ways: list[tuple[object, ...]] = []
+    seen, bus_roads = set(), []
+    way_ids, node_ids, lons, lats = array("q"), array("q"), array("d"), array("d")
+    for way in _located_ways(file):
+        if way.id in seen:  # Joined extracts repeat the ways that they share.
+            continue
+        tags = dict(way.tags)
+        directions = osm_tags.directions(tags)
+        if not directions:
+            if osm_tags.is_bus_road(tags):
+                line = [(node.lon, node.lat) for node in way.nodes if node.location.valid()]
+                bus_roads += [shapely.LineString(line)] if len(line) > 1 else []
+            continue
+        seen.add(way.id)
+        ways += [(way.id, *_describe(tags, one, len(directions) == 2)) for one in directions]
+        for node in way.nodes:
+            location = node.location
+            way_ids.append(way.id)
+            node_ids.append(node.ref)
+            lons.append(location.lon if location.valid() else np.nan)
+            lats.append(location.lat if location.valid() else np.nan)
+    columns = {"way": way_ids, "node": node_ids, "lon": lons, "lat": lats}
+    points = pl.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+    if (points["node"] < 0).any():
+        points = points.update(_new_nodes(file), on="node")
+    return pl.DataFrame(ways, _WAY_SCHEMA, orient="row"), points, bus_roads
+
+
+def _describe(
+    tags: osm_tags.Tags, direction: osm_tags.Direction, two_way: bool
+) -> tuple[object, ...]:
+    local_only = osm_tags.is_local_only(tags, direction)
+    return (
+        direction,
+        tags.get("name") or tags.get("ref"),
+        tags["highway"],
+        tags.get("surface"),
+        osm_speeds.free_flow_kmh(tags, direction),
+        osm_speeds.preference(tags, direction, two_way=two_way, local_only=local_only),
+        osm_tags.is_passable(tags, direction),
+    )
+
+
+def _located_ways(file: OsmFile) -> Iterator[osmium.osm.Way]:
+    """Nodes are read in a pass of their own, because Overpass writes them after the ways."""
+
+    def highways() -> osmium.FileProcessor:
+        ways = osmium.FileProcessor(file, osmium.osm.WAY)
+        return ways.with_filter(osmium.filter.KeyFilter("highway"))
+
+    ways = highways()
+    if not _carry_locations(highways()):
+        locations = osmium.NodeLocationsForWays(osmium.index.create_map("flex_mem"))
+        locations.ignore_errors()
+        with osmium.io.Reader(file, osmium.osm.NODE) as nodes:
+            osmium.apply(nodes, locations)
+        ways = ways.with_filter(locations)
+    for way in ways:
+        assert isinstance(way, osmium.osm.Way)
+        yield way
+
+
+def _carry_locations(ways: osmium.FileProcessor) -> bool:
+    """So they do after Overpass's ``out geom``, or ``osmium add-locations-to-ways``."""
+    for way in ways:
+        return isinstance(way, osmium.osm.Way) and any(node.location.valid() for node in way.nodes)
+    return False
+
+
+def _new_nodes(file: OsmFile) -> pl.DataFrame:
+    """The nodes drawn in an editor: their ids are negative, which osmium's index cannot hold."""
+    rows = [
+        (node.id, node.lon, node.lat)
+        for node in osmium.FileProcessor(file, osmium.osm.NODE)
+        if isinstance(node, osmium.osm.Node) and node.id < 0 and node.location.valid()
+    ]
+    return pl.DataFrame(
+        rows, {"node": pl.Int64, "lon": pl.Float64, "lat": pl.Float64}, orient="row"
+    )
+
+
+def _barriers(file: OsmFile) -> list[int]:
+    nodes = osmium.FileProcessor(file, osmium.osm.NODE)
+    tagged = nodes.with_filter(osmium.filter.KeyFilter(*_BARRIER_KEYS))
+    return [node.id for node in tagged if osm_tags.stops_cars(dict(node.tags))]
+
+
+def _restrictions(file: OsmFile) -> Iterator[Restriction]:
+    for relation in osmium.FileProcessor(file, osmium.osm.RELATION):
+        assert isinstance(relation, osmium.osm.Relation)
+        if rule := osm_tags.turn_rule(dict(relation.tags)):
+            members: dict[tuple[str, str], list[int]] = {}
+            for member in relation.members:
+                members.setdefault((member.type, member.role), []).append(member.ref)
+            start, via, end = (members.get(("w", role), []) for role in ("from", "via", "to"))
+            via_nodes = members.get(("n", "via"), [])
+            if len(via_nodes) + bool(via) == 1:
+                yield Restriction(rule, start, next(iter(via_nodes), None), via, end)

@@ -1,0 +1,155 @@
+"""The rules of the road, on these streets. Each way is named by its nodes.
+
+7--8--9
+|  |  |
+4--5--6
+   |
+   2--3
+"""
+
+import numpy as np
+import pytest
+
+from roadmirror.errors import InputError
+from roadmirror.network.osm import read_osm
+from roadmirror.network.reading import read_network, write_network
+from roadmirror.network.segments import SCHEMA, Network
+
+WAYS = (45, 56, 58, 325, 478, 896)
+
+
+def tag_lines(text):
+    pairs = (pair.split("=") for pair in text.split())
+    return "".join(f'<tag k="{key}" v="{value}"/>' for key, value in pairs)
+
+
+def restriction(text, start, via, end):
+    members = [("way", start, "from"), ("way", end, "to")]
+    members += [("node" if ref < 10 else "way", ref, "via") for ref in np.atleast_1d(via)]
+    lines = "".join(f'<member type="{t}" ref="{ref}" role="{role}"/>' for t, ref, role in members)
+    return f'<relation id="1">{lines}{tag_lines(f"type=restriction {text}")}</relation>'
+
+
+@pytest.fixture
+def streets(tmp_path):
+    def read(*relations, tags=None):
+        def tagged(element):
+            return tag_lines((tags or {}).get(element, ""))
+
+        lines = [
+            f'<node id="{n + 1}" lat="{n // 3 / 1000}" lon="{n % 3 / 1000}">{tagged(n + 1)}</node>'
+            for n in range(9)
+        ]
+        for way in WAYS:
+            nodes = "".join(f'<nd ref="{node}"/>' for node in str(way))
+            lines += [
+                f'<way id="{way}">',
+                nodes,
+                tag_lines("highway=tertiary"),
+                tagged(way),
+                "</way>",
+            ]
+        (tmp_path / "town.osm").write_text(
+            f'<osm version="0.6">{"".join([*lines, *relations])}</osm>'
+        )
+        return read_osm(tmp_path / "town.osm")
+
+    return read
+
+
+def forbidden(network):
+    """Each forbidden turn or path, as the junctions along it."""
+    start, end = network.segments["from_node"], network.segments["to_node"]
+    paths = [*network.forbidden_turns.tolist(), *network.forbidden_paths]
+    return " ".join(sorted(start[path[0]] + "".join(end[list(path)]) for path in paths))
+
+
+@pytest.mark.parametrize(
+    ("text", "members", "expected"),
+    [
+        ("restriction=no_left_turn", (45, 5, 58), "458"),
+        ("restriction=no_u_turn", (45, 5, 45), "454"),
+        ("restriction=only_straight_on", (45, 5, 56), "453 454 458"),
+        ("restriction:motorcar=no_left_turn", (45, 5, 58), "458"),
+        ("restriction=no_left_turn except=psv;bicycle", (45, 5, 58), "458"),
+        ("restriction=no_left_turn except=psv;motorcar", (45, 5, 58), ""),
+        ("restriction:hgv=no_left_turn", (45, 5, 58), ""),
+        ("restriction=no_right_turn_on_red", (45, 5, 325), ""),
+        ("restriction=only_left_turn", (45, 5, 999), ""),
+        ("restriction=no_left_turn", (45, 6, 58), ""),
+        ("restriction=no_u_turn", (45, 58, 478), "4584"),
+        ("restriction=no_u_turn", (325, [896, 56], 478), "35684"),
+        ("restriction=only_u_turn", (45, 58, 478), "453 454 456 4585 4586"),
+    ],
+)
+def test_turn_restrictions(streets, text, members, expected):
+    assert forbidden(streets(restriction(text, *members))) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "stops"),
+    [
+        ("barrier=bollard", True),
+        ("barrier=bollard bollard=rising", False),
+        ("barrier=bollard motor_vehicle=yes", False),
+        ("barrier=gate", False),
+        ("barrier=gate access=no", True),
+        ("barrier=kerb kerb=lowered", False),
+        ("barrier=height_restrictor maxheight=1.8", True),
+        ("barrier=toll_booth", False),
+    ],
+)
+def test_a_barrier_blocks_its_segment_or_the_turns_at_its_junction(streets, text, stops):
+    network = streets(tags={2: text, 4: text})
+    assert network.ids.equals(streets().ids)
+    assert network.ids.filter(network.blocked).to_list() == ["325:3:5", "325:5:3"] * stops
+    assert forbidden(network) == "548 845" * stops
+
+
+@pytest.mark.parametrize(
+    ("text", "shares"),
+    [
+        ("surface=asphalt", [1, 1]),
+        ("surface=gravel", [0.8, 0.8]),
+        ("surface=mud", [0.5, 0.5]),
+        ("service=alley", [0.5, 0.5]),
+        ("lanes=1", [0.5, 0.5]),
+        ("lanes=1 oneway=yes", [1]),
+        ("width=4.5", [0.75, 0.75]),
+        ("priority=forward", [1, 0.7]),
+        ("access=destination", [0.1, 0.1]),
+    ],
+)
+def test_preference(streets, text, shares):
+    network = streets(tags={45: text})
+    assert network.preference.tolist() == [*shares, *[1] * 10]
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet", "jsonl", "geojson"])
+def test_the_rules_survive_a_file(streets, tmp_path, ending):
+    rules = restriction("restriction=only_u_turn", 45, 58, 478)
+    tags = {2: "barrier=block", 56: "surface=sand", 896: "access=no bus=yes"}
+    network = streets(rules, tags=tags)
+    assert network.optional("bus_roads").count() == 1
+    write_network(network, tmp_path / f"network.{ending}")
+    assert read_network(tmp_path / f"network.{ending}").segments.equals(network.segments)
+
+
+def test_a_network_without_the_columns_has_no_rules(streets):
+    network = streets(restriction("restriction=no_left_turn", 45, 5, 58), tags={2: "barrier=block"})
+    old = Network(network.segments.select(SCHEMA.names()))
+    assert (old.forbidden_turns.shape, old.forbidden_paths) == ((0, 2), [])
+    assert not old.blocked.any()
+    assert (old.preference == 1).all()
+
+
+def test_rules_follow_their_segments_when_rows_move_or_go(streets):
+    network = streets(restriction("restriction=only_straight_on", 45, 5, 56))
+    kept = network.segments.filter(~network.ids.str.starts_with("58:")).reverse()
+    assert forbidden(Network(kept)) == "453 454"
+
+
+def test_a_garbled_rule_names_its_row(tmp_path):
+    (tmp_path / "network.csv").write_text("segment_id,length_m,forbidden_next\na,5,b")
+    with pytest.raises(InputError, match=r"row 2: forbidden_next 'b' is not a JSON list"):
+        read_network(tmp_path / "network.csv")

@@ -24,7 +24,7 @@ def find_binaries():
 
 
 class Postgres:
-    def __init__(self, binaries, folder):
+    def __init__(self, binaries, folder, standby_of=None):
         self._binaries, self._folder = binaries, folder
         self._port = free_port()
         self._names = (f"log{number}" for number in count())
@@ -32,8 +32,11 @@ class Postgres:
         if os.geteuid() == 0:  # PostgreSQL refuses to run as root
             shutil.chown(folder, "nobody")
             self._user = {"user": "nobody"}
-        initdb = self._spawn("initdb", "--no-sync", "--auth=trust", "--username=tester")
-        assert initdb.wait() == 0, (folder / "output").read_text()
+        if standby_of:
+            making = self._spawn("pg_basebackup", "-RN", "-cfast", "-d", standby_of.address())
+        else:
+            making = self._spawn("initdb", "--no-sync", "--auth=trust", "--username=tester")
+        assert making.wait() == 0, (folder / "output").read_text()
 
     def _spawn(self, program, *flags):
         with (self._folder / "output").open("a") as output:
@@ -47,6 +50,16 @@ class Postgres:
 
     def address(self, name="postgres"):
         return f"postgresql://tester@127.0.0.1:{self._port}/{name}"
+
+    def address_with(self, other, address):
+        """The database at ``address``, with this server as its first host and then the other."""
+        hosts = f"127.0.0.1:{self._port},127.0.0.1:{other._port}"
+        return f"postgresql://tester@{hosts}/{address.rpartition('/')[2]}"
+
+    def configure(self, name, value):
+        self.run(f"ALTER SYSTEM SET {name} = '{value}'")
+        self.run("SELECT pg_reload_conf()")
+        wait_until(lambda: self.run(f"SHOW {name}") == [(value,)])
 
     def run(self, sql, address=None):
         with psycopg.connect(address or self.address(), autocommit=True) as connection:
@@ -96,9 +109,9 @@ class Postgres:
 
 
 @contextmanager
-def running_postgres(binaries):
+def running_postgres(binaries, standby_of=None):
     with tempfile.TemporaryDirectory() as folder:
-        server = Postgres(binaries, Path(folder))
+        server = Postgres(binaries, Path(folder), standby_of)
         server.start()
         try:
             yield server
@@ -106,11 +119,22 @@ def running_postgres(binaries):
             server.crash()
 
 
+@contextmanager
+def primary_and_standby(binaries):
+    """Two servers with synchronous streaming replication."""
+    with running_postgres(binaries) as primary, running_postgres(binaries, primary) as standby:
+        primary.configure("synchronous_standby_names", "*")
+        wait_until(lambda: primary.run("SELECT sync_state FROM pg_stat_replication") == [("sync",)])
+        yield primary, standby
+
+
+def binaries_or_skip():
+    return find_binaries() or pytest.skip("install PostgreSQL's server (in Debian: postgresql)")
+
+
 @pytest.fixture(scope="session")
 def postgres():
-    if not (binaries := find_binaries()):
-        pytest.skip("install PostgreSQL's server (in Debian: postgresql)")
-    with running_postgres(binaries) as server:
+    with running_postgres(binaries_or_skip()) as server:
         yield server
 
 

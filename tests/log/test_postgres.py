@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
+from psycopg.conninfo import make_conninfo
 
 from roadmirror.errors import StateError
 from roadmirror.log import batches, cache
@@ -93,3 +94,43 @@ open_database({postgres.address()!r})
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.stderr.endswith("pip install '.[postgres]'\n")
+
+
+def test_an_address_of_keywords_is_postgres_and_never_a_folder(
+    postgres, address, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    with closing(open_database(make_conninfo(address, password="hunter2"))) as database:
+        assert database.shared
+    for wrong in (
+        "Host=127.0.0.1;Password=hunter2;Pooling=true Timeout=5",
+        "password=hunter2://x nonsense",
+        "tester:hunter2@127.0.0.1/log",
+        "postgresql:/tester:hunter2@127.0.0.1/log",
+    ):
+        with pytest.raises(StateError) as error:
+            open_database(wrong)
+        assert "hunter2" not in str(error.value)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_log_in_a_folder_named_like_an_address_is_not_left_behind(address, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    keywords = make_conninfo(address, user="tester")
+    open_database("state").close()
+    (tmp_path / "state").rename(keywords)
+    with pytest.raises(StateError, match="Rename the folder"):
+        open_database(keywords)
+
+
+def test_every_table_can_be_changed_under_a_publication(postgres, address, pair, tmp_path):
+    postgres.run("CREATE PUBLICATION everything FOR ALL TABLES", address)
+    open_database(str(tmp_path)).close()
+    copy_log(str(tmp_path), address)
+    writer = writer_for(pair[0])
+    writer.check_writable()
+    assert writer.store(numbered(0, 2)).new == 2
+    tables = postgres.run("SELECT tablename FROM pg_publication_tables", address)
+    assert ("head",) in tables
+    for (table,) in tables:
+        postgres.run(f"DELETE FROM roadmirror.{table}", address)

@@ -1,6 +1,10 @@
 """The faults of a state folder, and logs that earlier releases wrote."""
 
 import gzip
+import os
+import shutil
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -79,3 +83,27 @@ def test_each_released_format_opens(version, migrated, state, tmp_path):
             pending = fix_queue.read_pending(session, last_fix, NOON_MS + 60_000, 100)
         assert pending.fixes.equals(fixes_at(9, 10, 20))
         assert writer_for(database).store(numbered(0, 7)).new == 1
+
+
+@pytest.mark.parametrize("files", [[""], ["", "-wal"], ["", "-wal", "-shm"]], ids="+".join)
+def test_a_read_only_backup_is_restored_whole(files, tmp_path):
+    def roadmirror(*arguments):
+        # Root writes anywhere, unless it gives up that right.
+        bound = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+        command = [*bound, sys.executable, "-m", "roadmirror", "state", "copy", *arguments]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    backup = tmp_path / "backup"
+    backup.mkdir()
+    with closing(open_database(str(tmp_path / "state"))) as database:
+        writer_for(database).store(numbered(0, 3))
+        if "-wal" not in files:
+            database.close()
+        for ending in files:
+            Path(shutil.copy(tmp_path / "state" / f"{LOG_FILE}{ending}", backup)).chmod(0o400)
+    backup.chmod(0o500)
+    restore = roadmirror("backup", "restored")
+    assert restore.returncode == 0, restore.stderr
+    with closing(open_database(str(tmp_path / "restored"))) as restored:
+        assert logged(restored) == [0, 1, 2]
+    assert "state copy backup NEW_FOLDER" in roadmirror("restored", "backup").stderr

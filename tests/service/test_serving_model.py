@@ -1,7 +1,9 @@
 """Taking another model while running."""
 
 import json
+import threading
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -9,6 +11,7 @@ from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
 from roadmirror.engine.engine import Engine
 from roadmirror.errors import ModelError
+from roadmirror.log import batches
 from roadmirror.log.history import read_history
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network
@@ -130,3 +133,50 @@ def test_a_model_whose_cycle_raises_is_refused_and_tried_again(serve, store, slo
         assert serves(service, old)
         assert service.status().ready
     wait_until(lambda: serves(service, new) and not service.status().problems)
+
+
+def test_cycles_go_on_while_a_new_model_catches_up(
+    serve, clock, store, slower, recent, monkeypatch
+):
+    service, reached, released, cycle = serve(), threading.Event(), threading.Event(), Engine.cycle
+    old = service.model
+
+    def held_up(engine, now_ms):
+        if engine.model is not old:
+            reached.set()
+            released.wait()
+        return cycle(engine, now_ms)
+
+    monkeypatch.setattr(Engine, "cycle", held_up)
+    post(service, recent[::2])
+    new = ModelStore(store).save(slower)
+    try:
+        wait_until(reached.is_set)
+        post(service, recent[1::2])
+        clock.time_ms += 600_000
+        assert service.cycle().snapshot.model is old
+    finally:
+        released.set()
+    wait_until(lambda: serves(service, new))
+    assert_as_if_uninterrupted(service.latest, recent)
+
+
+@pytest.mark.parametrize("in_order", [True, False])
+def test_a_new_model_reads_a_long_log_a_page_at_a_time(
+    serve, store, town, slower, monkeypatch, in_order
+):
+    service, readings = serve(manual=True, late_window_min=30), traffic_until(town, START_MS, 12)
+    hours = np.array_split(np.argsort(readings.time_ms), 12)
+    for rows in hours if in_order else hours[1::2] + hours[::2]:
+        post(service, readings[rows])
+    service.cycle(START_MS)
+    monkeypatch.setattr(batches, "_PAGE_ROWS", len(readings) // 12)
+    added, add, cycle = [0], Engine.add, Engine.cycle
+    monkeypatch.setattr(
+        Engine, "add", lambda e, rows: added.append(added.pop() + len(rows)) or add(e, rows)
+    )
+    monkeypatch.setattr(Engine, "cycle", lambda e, ms: added.append(0) or cycle(e, ms))
+    new = ModelStore(store).save(slower)
+    wait_until(lambda: serves(service, new))
+    assert sum(added) == len(readings) > 4 * max(added)
+    assert_as_if_uninterrupted(service.latest, readings)

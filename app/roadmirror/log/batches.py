@@ -6,7 +6,7 @@ ever read in order. Segments are stored by id, since a later model may have anot
 
 import logging
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -119,6 +119,21 @@ def read(database: Database, after_row: int, to_row: int, from_ms: int) -> Itera
             batch, after_row = read_page(session, after_row, to_row, from_ms)
         if len(batch):
             yield batch
+
+
+def page_ends(
+    database: Database, to_row: int, from_ms: int, on_page: Callable[[], None]
+) -> list[tuple[int, int]]:
+    """For each such page, its last row and a time that no later page's observation precedes."""
+    end_rows, oldest_ms, row = [], [], 0
+    while row < to_row:
+        with database.read() as session:
+            batch, row = read_page(session, row, to_row, from_ms)
+        end_rows.append(row)
+        oldest_ms.append(batch.time_ms.min(initial=-BEGINNING_MS))
+        on_page()
+    later_ms = np.minimum.accumulate([-BEGINNING_MS, *oldest_ms[:0:-1]])[::-1]
+    return list(zip(end_rows, later_ms.tolist(), strict=False))
 
 
 def prune(session: Session, counters: Counters, now_ms: int, keep_ms: int) -> bool:

@@ -26,11 +26,24 @@ class Lease(Protocol):
     def write(self) -> AbstractContextManager[Session]:
         """A transaction that cannot commit once the lease is lost."""
 
+    def renew(self) -> None:
+        """Show that the work goes on. A shared lease that is not renewed runs out."""
+
+    def end(self) -> None:
+        """Let another server lead, if there can be one."""
+
+    def reclaim(self, table: str) -> None:
+        """Make the space of a table's deleted rows free for its next ones."""
+
 
 class Database(Protocol):
     @property
     def shared(self) -> bool:
         """Whether other servers may use the same log."""
+
+    @property
+    def server_start(self) -> object:
+        """Changes at a restart or failover of the database, which may have lost recent commits."""
 
     def read(self) -> AbstractContextManager[Session]:
         """A session that sees what is committed and never waits for a writer."""

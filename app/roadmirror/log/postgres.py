@@ -1,6 +1,8 @@
 """The log in PostgreSQL, shared by any number of servers. An advisory lock picks the leader."""
 
+import math
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias
@@ -21,6 +23,7 @@ _DIALECT = {
     "row_key": "BIGINT PRIMARY KEY",
     "clustered": "",
     "cache": "UNLOGGED",  # rewritten every cycle and rebuilt if lost, so kept out of the WAL
+    "postgres_only": "",
 }
 _ARRAY_TYPES = {"Int64": "int8[]", "Float64": "float8[]", "Binary": "bytea[]"}
 
@@ -37,6 +40,10 @@ _WAIT_FOR_CONNECTION_S = 2
 # The database hangs up on a server that holds a lock and is silent for this long.
 _SILENCE_S = 5
 _HEARTBEAT_S = 0.5
+# A lease that is not renewed for this long runs out. Each time that happens, this server's next
+# ones last twice as long for a while, so that work that is merely slow does get done.
+_TERM_S = 20.0
+_LONGER_TERMS_S = 3_600.0
 
 _LEADER_LOCK = int.from_bytes(b"rdmrLEAD")
 _MIGRATION_LOCK = int.from_bytes(b"rdmrMIGR")
@@ -62,17 +69,26 @@ class _Session:
 class _Lease:
     """Writes through the very connection that holds the lock, so neither outlives the other."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, term_s: float) -> None:
         self._connection = connection
         self._in_use = threading.Lock()
         self._ended = threading.Event()
+        self.term_s = term_s
+        self.ran_out = False
+        self.renew()
         connection.execute(f"SET idle_session_timeout = '{_SILENCE_S}s'")
         threading.Thread(target=self._beat, name="lease", daemon=True).start()
 
     def _beat(self) -> None:
         while not self._ended.wait(_HEARTBEAT_S) and self.held:
+            if time.monotonic() > self._until_s:
+                self.ran_out = True
+                self.end()
             with self._in_use, suppress(psycopg.Error):  # which closes the connection
                 self._connection.execute("SELECT 1")
+
+    def renew(self) -> None:
+        self._until_s = time.monotonic() + self.term_s
 
     @property
     def held(self) -> bool:
@@ -80,8 +96,24 @@ class _Lease:
 
     @contextmanager
     def write(self) -> Iterator[Session]:
-        with self._in_use, _explained(), self._connection.transaction():
-            yield _Session(self._connection)
+        with self._use() as connection, connection.transaction():
+            yield _Session(connection)
+
+    def reclaim(self, table: str) -> None:
+        """Autovacuum comes once a minute at best. TRUNCATE would wait for a running backup."""
+        with self._use() as connection:
+            connection.execute(f"VACUUM (SKIP_LOCKED, TRUNCATE false) {table}")
+
+    @contextmanager
+    def _use(self) -> Iterator[Connection]:
+        with self._in_use:
+            if self.ran_out:
+                raise StateError(
+                    f"This server made no progress for {self.term_s:.0f} s, and gave up the lead.",
+                    "lead_lost",
+                )
+            with _explained(), _closing_if_read_only(self._connection):
+                yield self._connection
 
     def end(self) -> None:
         self._ended.set()
@@ -94,28 +126,34 @@ class PostgresDatabase:
 
     def __init__(self, address: str, *, read_only: bool = False) -> None:
         try:
-            self._address = make_conninfo("", **_CONNECTION_DEFAULTS | conninfo_to_dict(address))
+            options = _CONNECTION_DEFAULTS | conninfo_to_dict(address)
         except psycopg.Error:
             raise StateError(  # without psycopg's message, which may quote the password
                 "The state is not a valid address. Write postgresql://USER:PASSWORD@HOST:PORT/NAME"
                 ", with special characters percent-encoded.",
                 "bad_state",
             ) from None
+        # A standby grants advisory locks too. Only a reader that names it alone may use one.
+        if not read_only or "," in f"{options.get('host')}{options.get('hostaddr')}":
+            options["target_session_attrs"] = "read-write"
+        self._address = make_conninfo("", **options)
+        self.server_start: object = None
         try:
             with self._connect() as connection, connection.transaction():
                 _prepare_log(_Session(connection), read_only)
         except psycopg.Error as error:
             cause = str(error).partition("\n")[0]
             raise StateError(
-                f"PostgreSQL cannot be used: {cause}. Check that it runs, that the database "
-                "exists, and that this user may create a schema in it."
+                f"PostgreSQL cannot be used: {cause}. Check that it runs and is no standby, "
+                "that the database exists, and that this user may create a schema in it."
             ) from error
         self._lease: _Lease | None = None
         self._candidate: Connection | None = None
+        self._longer_term_s, self._longer_until_s = _TERM_S, -math.inf
         self._pool: ConnectionPool[Connection] = ConnectionPool(
             self._address,
             kwargs={"autocommit": True},
-            configure=_configure,
+            configure=self._configure,
             min_size=1,
             max_size=4,
             timeout=_WAIT_FOR_CONNECTION_S,
@@ -125,14 +163,19 @@ class PostgresDatabase:
 
     def _connect(self) -> Connection:
         connection = psycopg.connect(self._address, autocommit=True)
-        _configure(connection)
+        self._configure(connection)
         return connection
+
+    def _configure(self, connection: Connection) -> None:
+        _override_defaults(connection)
+        [(self.server_start,)] = connection.execute("SELECT pg_postmaster_start_time()")
 
     @contextmanager
     def _borrow(self) -> Iterator[Connection]:
         with _explained(), self._pool.connection() as connection:
             try:
-                yield connection
+                with _closing_if_read_only(connection):
+                    yield connection
             finally:
                 if connection.broken:  # then the idle ones are probably dead too
                     self._pool.check()
@@ -157,13 +200,17 @@ class PostgresDatabase:
     def lead(self) -> _Lease | None:
         if self._lease and self._lease.held:
             return self._lease
+        if self._lease and self._lease.ran_out:
+            self._longer_term_s = 2 * self._lease.term_s
+            self._longer_until_s = time.monotonic() + _LONGER_TERMS_S
         self._lease = None
         with _explained():
             if self._candidate is None or self._candidate.closed:
                 self._candidate = self._connect()
             [(won,)] = _Session(self._candidate).run("SELECT pg_try_advisory_lock(?)", _LEADER_LOCK)
             if won:
-                self._lease, self._candidate = _Lease(self._candidate), None
+                term_s = self._longer_term_s if time.monotonic() < self._longer_until_s else _TERM_S
+                self._lease, self._candidate = _Lease(self._candidate, term_s), None
         return self._lease
 
     def close(self) -> None:
@@ -174,7 +221,7 @@ class PostgresDatabase:
         self._pool.close()
 
 
-def _configure(connection: Connection) -> None:
+def _override_defaults(connection: Connection) -> None:
     """Override whatever defaults of the database would break the log's promises."""
     connection.execute(
         f"""SET search_path = roadmirror;
@@ -199,6 +246,16 @@ def _prepare_log(session: Session, read_only: bool) -> None:
     if not exists:  # IF NOT EXISTS would need the right to create one even where it does
         session.run("CREATE SCHEMA roadmirror")
     schema.migrate(session, _DIALECT)
+
+
+@contextmanager
+def _closing_if_read_only(connection: Connection) -> Iterator[None]:
+    """A switchover may leave the old primary running, read-only. A new connection moves on."""
+    try:
+        yield
+    except psycopg.errors.ReadOnlySqlTransaction:
+        connection.close()
+        raise
 
 
 @contextmanager

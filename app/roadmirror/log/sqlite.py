@@ -1,5 +1,6 @@
 """The log in one SQLite file. Its one server always leads."""
 
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ _DIALECT = {
     "row_key": "INTEGER PRIMARY KEY",
     "clustered": "WITHOUT ROWID",
     "cache": "",
+    "postgres_only": "--",
 }
 _PRAGMAS = (
     "page_size = 16384",  # a batch of 1,000 takes three pages, not ten
@@ -49,6 +51,7 @@ class _Session:
 
 class SqliteDatabase:
     shared = False
+    server_start = None
 
     def __init__(self, folder: Path, *, read_only: bool = False) -> None:
         self._read_lock = threading.Lock()
@@ -58,10 +61,11 @@ class SqliteDatabase:
             if read_only:
                 if not path.is_file():
                     raise StateError(f"There is no log in {folder}. Check --state.", "no_state")
-                self._writer = self._reader = self._connect(path, "ro")
+                self._writer = self._reader = self._connect_to_read(path)
                 schema.check_format(_Session(self._reader))
             else:
                 folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+                _check_writable(path)
                 self._claim(folder)
                 self._writer = self._connect(path, "rwc")
                 for pragma in _PRAGMAS:
@@ -80,6 +84,19 @@ class SqliteDatabase:
             uri=True,
         )
         self._opened.callback(connection.close)
+        return connection
+
+    def _connect_to_read(self, path: Path) -> sqlite3.Connection:
+        """A reader needs files beside the log, which it cannot make in a read-only backup.
+
+        If they are missing there, no server is running, so it can do without locks.
+        """
+        if os.access(path.parent, os.W_OK) or Path(f"{path}-shm").exists():
+            return self._connect(path, "ro")
+        if not Path(f"{path}-wal").exists():
+            return self._connect(path, "ro&immutable=1")
+        connection = self._connect(path, f"ro&vfs={'win32' if os.name == 'nt' else 'unix'}-none")
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the WAL's index in memory
         return connection
 
     def _claim(self, folder: Path) -> None:
@@ -122,9 +139,26 @@ class SqliteDatabase:
     def lead(self) -> Self:
         return self
 
+    def renew(self) -> None:
+        """With no other server to hand over to, the lease never runs out."""
+
+    def end(self) -> None:
+        """It ends only when the database is closed."""
+
+    def reclaim(self, table: str) -> None:
+        """SQLite reuses the space by itself."""
+
     def close(self) -> None:
         with self._write_lock, self._read_lock:
             self._opened.close()
+
+
+def _check_writable(path: Path) -> None:
+    if path.exists() and not (os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)):
+        raise StateError(
+            f"The log in {path.parent} is read-only for this user. If it is a backup, restore it "
+            f"with `roadmirror state copy {path.parent} NEW_FOLDER`, and use that folder."
+        )
 
 
 @contextmanager

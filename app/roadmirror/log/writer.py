@@ -94,6 +94,7 @@ class Writer:
         self._index = RepeatIndex()
         self._indexed_row = 0
         self._indexed_from_ms = BEGINNING_MS
+        self._server_start = database.server_start
 
     def store(self, rows: Batch | pl.DataFrame) -> Stored:
         """Store observations or fixes, and return once they are on disk."""
@@ -115,9 +116,14 @@ class Writer:
             session.run("DELETE FROM padding")
 
     def _index_up_to(self, session: Session, counters: Counters) -> None:
-        if counters.open_from_ms < self._indexed_from_ms or counters.last_row < self._indexed_row:
+        server_start = self._database.server_start
+        if (
+            counters.open_from_ms < self._indexed_from_ms
+            or counters.last_row < self._indexed_row
+            or server_start != self._server_start
+        ):
             self._index, self._indexed_row = RepeatIndex(), 0  # the clock or the log went back
-        self._indexed_from_ms = counters.open_from_ms
+        self._indexed_from_ms, self._server_start = counters.open_from_ms, server_start
         self._index.forget_before(counters.open_from_ms)
         while self._indexed_row < counters.last_row:
             batch, end_row = batches.read_page(

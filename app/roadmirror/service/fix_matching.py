@@ -24,6 +24,7 @@ class FixMatching:
             if pending is None:
                 return
             self._step(network, pending)
+            self._lease.renew()
             if pending.until_ms == now_ms:
                 return
 

@@ -8,7 +8,7 @@ from roadmirror.errors import StateError
 from roadmirror.log import batches, cache
 from roadmirror.log.counters import Counters, read_counters, transaction
 from roadmirror.log.database import Lease
-from roadmirror.model.model import Model
+from roadmirror.service.candidate import Candidate
 from roadmirror.service.clock import ManualClock, iso
 from roadmirror.service.fix_matching import FixMatching
 from roadmirror.service.log_engine import LogEngine
@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 _SMALL_STEP_MS = 60_000
 # Cycles are never further apart than a slot, so a longer gap is downtime or a wrong clock.
 _JUMP_MS = 3_600_000
+# A new model that is ready this soon serves the very next cycle.
+_CANDIDATE_WAIT_S = 1.0
 
 
 class Leader:
@@ -31,6 +33,7 @@ class Leader:
         self._replica = replica
         self._matching = FixMatching(replica.database, lease, replica.metrics)
         self._log_engine: LogEngine | None = None
+        self._candidate: Candidate | None = None
         self._trust_checkpoint = True
         self._provisional = False  # the last cycle ran on a manual clock that was not set yet
         self._news_at_s = -math.inf
@@ -39,24 +42,39 @@ class Leader:
 
     def step(self) -> None:
         """Run a cycle if one is due: at once for a request, a new slot or model; else for news."""
-        counters = self._replica.read_counters()
-        replica, latest, now_ms = (
-            self._replica,
-            self._replica.publisher.latest,
-            self._now_ms(counters),
-        )
-        offered = replica.models.offer()
+        self.lease.renew()
+        replica, latest = self._replica, self._replica.publisher.latest
+        counters = replica.read_counters()
+        now_ms = self._now_ms(counters)
         urgent = (
-            not (self._log_engine and latest) or offered or latest.is_overtaken(counters, now_ms)
+            self._has_new_model()
+            or not (self._log_engine and latest)
+            or latest.is_overtaken(counters, now_ms)
         )
         if urgent or time.monotonic() >= self._news_at_s:
             self._news_at_s = time.monotonic() + replica.settings.cycle_s
             self._match(counters, now_ms)
             if urgent or self._has_news(now_ms):
                 with replica.metrics.cycle_s.time():
-                    self._cycle(now_ms, counters.requests, offered)
+                    self._cycle(now_ms, counters.requests)
         replica.health.confirm_current()
         self._tidy()
+
+    def _has_new_model(self) -> bool:
+        """Begin to prepare the model that the store offers, and say whether that has ended."""
+        version, latest = self._replica.models.offer(), self._replica.publisher.latest
+        if self._candidate and self._candidate.version != version:
+            self.drop_candidate()
+        if version and latest and self._log_engine and not self._candidate:
+            self._candidate = Candidate(self._replica, version, latest)
+            return self._candidate.is_done(_CANDIDATE_WAIT_S)
+        return bool(self._candidate and self._candidate.is_done())
+
+    def drop_candidate(self, wait: bool = False) -> None:
+        candidate, self._candidate = self._candidate, None
+        if candidate:
+            candidate.cancel()
+            candidate.is_done(None if wait else 0)
 
     def _now_ms(self, counters: Counters) -> int:
         clock = self._replica.clock
@@ -89,20 +107,19 @@ class Leader:
         else:
             replica.health.clear("matching")
 
-    def _cycle(self, now_ms: int, requests: int, offered: Model | None) -> None:
+    def _cycle(self, now_ms: int, requests: int) -> None:
         replica = self._replica
         counters = self._begin(now_ms)
-        log_engine = (offered and self._try_model(offered, counters, now_ms)) or self._advance(
-            counters, now_ms
-        )
+        log_engine = self._try_candidate(counters, now_ms) or self._advance(counters, now_ms)
         publication = self._announce(log_engine, counters, requests)
-        if log_engine.model is offered:
+        if log_engine.model is not replica.models.current:
             replica.models.adopt(log_engine.model)
             self._saved_slot_ms = None
         self._log_engine = log_engine
         converged = publication.snapshot.at(0).converged
         replica.metrics.cycles.labels("converged" if converged else "unconverged").inc()
         replica.publish(publication)
+        self.lease.reclaim("announcement")
 
     def _announce(self, log_engine: LogEngine, counters: Counters, requests: int) -> Publication:
         """This fails if the lease is lost, so not even our own readers see such a snapshot."""
@@ -136,6 +153,7 @@ class Leader:
                 cache.drop_checkpoint(session)
             if reopened or unset != self._provisional:
                 self._log_engine = None
+                self.drop_candidate()
         self._provisional = unset
         self._note_jump(step_ms, now_ms)
         return counters
@@ -155,26 +173,29 @@ class Leader:
         """An engine that raised may be half updated, and its checkpoint may be the cause."""
         log_engine, self._log_engine = self._log_engine, None
         trusted, self._trust_checkpoint = self._trust_checkpoint, False
-        log_engine = log_engine or self._start(self._replica.models.current, now_ms, trusted)
+        if log_engine is None:
+            replica = self._replica
+            late_window_ms = replica.settings.late_window_ms
+            log_engine = LogEngine(replica.database, replica.models.current, late_window_ms)
+            log_engine.resume(now_ms, trusted)
+            log_engine.catch_up(counters.last_row, now_ms, self.lease.renew)
         log_engine.cycle(counters.last_row, now_ms)
         self._trust_checkpoint = True
         return log_engine
 
-    def _try_model(self, model: Model, counters: Counters, now_ms: int) -> LogEngine | None:
+    def _try_candidate(self, counters: Counters, now_ms: int) -> LogEngine | None:
         """A model enters service only once it has run a cycle on all that the log holds."""
+        if not (self._candidate and self._candidate.is_done()):
+            return None
+        candidate, self._candidate = self._candidate, None
         try:
-            log_engine = self._start(model, now_ms, self._trust_checkpoint)
+            log_engine = candidate.engine()
             log_engine.cycle(counters.last_row, now_ms)
         except StateError:
             raise
         except Exception as error:
-            self._replica.models.refuse(model.version, error)
+            self._replica.models.refuse(candidate.version, error)
             return None
-        return log_engine
-
-    def _start(self, model: Model, now_ms: int, use_checkpoint: bool) -> LogEngine:
-        log_engine = LogEngine(self._replica.database, model, self._replica.settings.late_window_ms)
-        log_engine.resume(now_ms, use_checkpoint)
         return log_engine
 
     def _tidy(self) -> None:
@@ -186,6 +207,7 @@ class Leader:
             if log_engine.snapshot.slot_ms != self._saved_slot_ms:
                 self._saved_slot_ms, self._prunable = log_engine.snapshot.slot_ms, True
                 self.save()
+                self.lease.reclaim("checkpoint")
                 self._replica.health.clear("housekeeping")
             if self._prunable:
                 keep_ms = max(self._replica.settings.retention_ms, log_engine.engine.memory_ms)

@@ -1,6 +1,7 @@
 """An engine that is fed from the log, and so can be thrown away and rebuilt at any time."""
 
 import logging
+from collections.abc import Callable
 
 from roadmirror.engine.engine import Engine
 from roadmirror.engine.snapshot import Snapshot
@@ -45,11 +46,23 @@ class LogEngine:
         """Whether the clock has moved while observations were ahead of the last cycle."""
         return bool(self.snapshot and self.snapshot.time_ms < min(now_ms, self._furthest_ms))
 
-    def cycle(self, last_row: int, now_ms: int) -> None:
-        """Read the log up to ``last_row``, and solve."""
+    def catch_up(self, last_row: int, now_ms: int, on_page: Callable[[], None]) -> None:
+        """Before the first cycle, read a long log page by page, so that it is never all in memory.
+
+        After each page a cycle seals the slots that no later page has news for.
+        """
+        from_ms = self._from_ms(now_ms)
+        pages = batches.page_ends(self._database, last_row, from_ms, on_page)
+        for end_row, later_ms in pages[:-1]:
+            self._read(end_row, from_ms)
+            self.engine.cycle(min(later_ms + self._late_window_ms, now_ms))
+            on_page()
+
+    def _from_ms(self, now_ms: int) -> int:
         from_ms = self.engine.open_from_ms
-        if from_ms is None:
-            from_ms = now_ms - self.engine.memory_ms
+        return now_ms - self.engine.memory_ms if from_ms is None else from_ms
+
+    def _read(self, last_row: int, from_ms: int) -> None:
         for batch in batches.read(self._database, self._row, last_row, from_ms):
             observations = batch.on(self.model.network)
             if self.snapshot:
@@ -57,5 +70,9 @@ class LogEngine:
             self.engine.add(observations)
             self._furthest_ms = int(observations.time_ms.max(initial=self._furthest_ms))
         self._row = last_row
+
+    def cycle(self, last_row: int, now_ms: int) -> None:
+        """Read the log up to ``last_row``, and solve."""
+        self._read(last_row, self._from_ms(now_ms))
         self.snapshot = self.engine.cycle(now_ms)
         self.snapshot.at(0)  # decode now, so that no reader waits for it or meets its failure

@@ -6,7 +6,9 @@ snapshots; on SQLite there is one server, and it always holds the lease.
 
 import hashlib
 import logging
+import math
 import threading
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from typing import Self
@@ -35,6 +37,9 @@ logger = logging.getLogger(__name__)
 _POLL_S = 0.2
 _RETRY_S = 1.0
 _OVERDUE_S = 20.0
+# A leader whose cycles fail for this long leaves the lead to the others for a while.
+_RESIGN_AFTER_S = 10.0
+_ABSTAIN_S = 5.0
 _CYCLE_TIMEOUT_S = 120.0
 _START_TIMEOUT_S = 900.0
 
@@ -48,6 +53,7 @@ class Service:
         self._publisher = Publisher()
         self._health = Health(_OVERDUE_S + settings.cycle_s)
         self._leader: Leader | None = None
+        self._led_well_at_s = self._abstain_until_s = -math.inf
         self._wake = threading.Event()
         self._thread = threading.Thread(target=self._run, name="cycles", daemon=True)
         self.metrics = Metrics(self._publisher, self.clock, self.status)
@@ -93,6 +99,7 @@ class Service:
         leader, self._leader = self._leader, None
         with closing(self._replica.database), suppress(StateError):  # the log can rebuild it
             if leader:
+                leader.drop_candidate(wait=True)
                 leader.save()
         self._publisher.fail(StateError("The service has stopped."))
 
@@ -159,19 +166,31 @@ class Service:
     def _run(self) -> None:
         while not self._health.stopped:
             pause_s = min(_POLL_S, self.settings.cycle_s)
+            abstaining = time.monotonic() < self._abstain_until_s
             try:
-                self._step()
+                self._step(abstaining)
             except Exception as error:
-                self.metrics.cycles.labels("failed").inc()
-                self._publisher.fail(self._health.report("cycles", error))
+                self._note_failure(error)
                 pause_s = _RETRY_S
             else:
-                self._health.clear("cycles")
+                self._led_well_at_s = time.monotonic()
+                if not abstaining:  # else the fault stands until another server publishes
+                    self._health.clear("cycles")
             self._wake.wait(pause_s)
             self._wake.clear()
 
-    def _step(self) -> None:
-        self._take_role()
+    def _note_failure(self, error: Exception) -> None:
+        self.metrics.cycles.labels("failed").inc()
+        known = self._health.report("cycles", error)
+        if known.code != "lead_lost":  # else the next leader answers those who wait
+            self._publisher.fail(known)
+        failing_s = time.monotonic() - self._led_well_at_s
+        if self._leader and self._replica.database.shared and failing_s > _RESIGN_AFTER_S:
+            self._leader.lease.end()
+            self._abstain_until_s = time.monotonic() + _ABSTAIN_S
+
+    def _step(self, abstaining: bool) -> None:
+        self._take_role(abstaining)
         self._writer.catch_up()
         if self._leader:
             self._leader.step()
@@ -182,16 +201,18 @@ class Service:
                 self._writer.check_writable()
                 self._health.clear("writing")
 
-    def _take_role(self) -> None:
+    def _take_role(self, abstaining: bool) -> None:
         lease = None
         try:
-            lease = self._replica.database.lead()
+            lease = None if abstaining else self._replica.database.lead()
         finally:
             if self._leader and self._leader.lease is not lease:
+                self._leader.drop_candidate()
                 self._leader = None
                 self._health.forget("model", "matching", "housekeeping")
                 logger.warning("Lost the lead.", extra={"code": "lead_lost"})
         if lease and not self._leader:
             self._leader = Leader(self._replica, lease)
+            self._led_well_at_s = time.monotonic()
             if self._replica.database.shared:
                 logger.info("Took the lead.", extra={"code": "lead_taken"})

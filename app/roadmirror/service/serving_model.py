@@ -31,15 +31,15 @@ class ServingModel:
                 raise error from None
             self.refuse(None, error)
 
-    def offer(self) -> Model | None:
-        """The store's current model, if it is another one and can be loaded."""
+    def offer(self) -> str | None:
+        """The store's current version, if it is another one and was not refused just now."""
         version = None
         try:
             version = self._store.current()
             if version == self.current.version:
                 self._health.clear("model")
             elif version != self._refused or time.monotonic() >= self._retry_at_s:
-                return self._store.load(version)
+                return version
         except Exception as error:
             self.refuse(version, error)
         return None

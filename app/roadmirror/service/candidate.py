@@ -1,0 +1,51 @@
+"""A new model catches up with the log on a thread of its own, while the old one's cycles go on."""
+
+import threading
+from concurrent.futures import CancelledError, Future, wait
+
+from roadmirror.service.log_engine import LogEngine
+from roadmirror.service.publication import Publication
+from roadmirror.service.replica import Replica
+
+
+class Candidate:
+    """Loads a version, and repeats a published cycle with it.
+
+    Whatever the log takes after that cycle is within its late window, so the new engine can go on
+    from there just as the old one does.
+    """
+
+    def __init__(self, replica: Replica, version: str, published: Publication) -> None:
+        self.version = version
+        self._cancelled = False
+        self._engine: Future[LogEngine] = Future()
+        place = published.announcement.last_row, published.snapshot.time_ms
+        threading.Thread(
+            target=self._run, args=(replica, *place), name="model", daemon=True
+        ).start()
+
+    def _run(self, replica: Replica, last_row: int, time_ms: int) -> None:
+        try:
+            model = replica.models.load(self.version)
+            engine = LogEngine(replica.database, model, replica.settings.late_window_ms)
+            engine.resume(time_ms, use_checkpoint=False)
+            engine.catch_up(last_row, time_ms, self._stop_if_cancelled)
+            engine.cycle(last_row, time_ms)
+        except Exception as error:
+            self._engine.set_exception(error)
+        else:
+            self._engine.set_result(engine)
+
+    def _stop_if_cancelled(self) -> None:
+        if self._cancelled:
+            raise CancelledError
+
+    def cancel(self) -> None:
+        self._cancelled = True
+
+    def is_done(self, within_s: float | None = 0) -> bool:
+        return bool(wait([self._engine], within_s).done)
+
+    def engine(self) -> LogEngine:
+        """The engine that has caught up. Raises what kept it from doing so."""
+        return self._engine.result()

@@ -83,7 +83,7 @@ def test_a_stream_that_fell_behind_skips_to_the_newest_snapshot(client):
         stream = client.app.state.broadcast.events()
         await anext(stream)
         cycles = [await asyncio.to_thread(client.app.state.service.cycle) for _ in range(5)]
-        assert f"id: {cycles[-1].cycle}\n" in await anext(stream)
+        assert f"id: {cycles[-1].cycle}\n".encode() in await anext(stream)
 
     client.portal.call(scenario)
 

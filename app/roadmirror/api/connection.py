@@ -1,4 +1,8 @@
-"""Limits below the application, on requests that never reach it and answers never read."""
+"""Limits below the application, on requests that never reach it and answers never read.
+
+Uvicorn has no public interface for these, so this extends its protocol class. pyproject.toml
+therefore admits only the minor release that the tests have run against.
+"""
 
 import asyncio
 import re

@@ -2,38 +2,34 @@
 
 import logging
 import sys
-from datetime import UTC, datetime
 
 import orjson
+from structlog import dev, processors, stdlib
+from structlog.typing import EventDict, Processor
 
 from roadmirror.api.settings import ServerSettings
 
-# Whatever else a record holds was passed as `extra`.
-_BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
+
+def _formatter(as_json: bool) -> logging.Formatter:
+    """Both show the fields that a record was given as ``extra``."""
+    fields: list[Processor] = [stdlib.add_log_level, stdlib.ExtraAdder()]
+    renderer: Processor
+    if as_json:
+        fields += [
+            processors.TimeStamper("iso", key="time"),
+            stdlib.add_logger_name,
+            processors.format_exc_info,
+            processors.EventRenamer("message"),
+        ]
+        renderer = processors.JSONRenderer(_json)
+    else:
+        fields.append(processors.TimeStamper("%H:%M:%S", utc=False))
+        renderer = dev.ConsoleRenderer(0, colors=False, exception_formatter=dev.plain_traceback)
+    return stdlib.ProcessorFormatter(renderer, foreign_pre_chain=fields)
 
 
-class _Formatter(logging.Formatter):
-    def __init__(self, as_json: bool) -> None:
-        super().__init__()
-        self._as_json = as_json
-
-    def format(self, record: logging.LogRecord) -> str:
-        time = datetime.fromtimestamp(record.created, UTC)
-        fields = {name: value for name, value in vars(record).items() if name not in _BUILT_IN}
-        trace = self.formatException(record.exc_info) if record.exc_info else ""
-        if not self._as_json:
-            pairs = "".join(f" {name}={value!r}" for name, value in fields.items())
-            line = f"{time.astimezone():%H:%M:%S} {record.levelname:<7} {record.getMessage()}"
-            return f"{line}{pairs}\n{trace}".rstrip()
-        entry = {
-            "time": time.isoformat(timespec="milliseconds"),
-            "level": record.levelname.lower(),
-            "logger": record.name,
-            "message": record.getMessage(),
-            **fields,
-            **({"exception": trace} if trace else {}),
-        }
-        return orjson.dumps(entry, default=str, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+def _json(entry: EventDict, **_: object) -> str:
+    return orjson.dumps(entry, default=str, option=orjson.OPT_SERIALIZE_NUMPY).decode()
 
 
 def configure_logging(settings: ServerSettings) -> None:
@@ -41,7 +37,7 @@ def configure_logging(settings: ServerSettings) -> None:
     chosen = settings.log_format
     handler = logging.StreamHandler()
     handler.setFormatter(
-        _Formatter(not sys.stderr.isatty() if chosen == "auto" else chosen == "json")
+        _formatter(not sys.stderr.isatty() if chosen == "auto" else chosen == "json")
     )
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)

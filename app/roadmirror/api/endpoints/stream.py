@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 
 from fastapi import APIRouter, Request
 from fastapi.responses import StreamingResponse
+from fastapi.sse import format_sse_event
 
 from roadmirror.api.dependencies import LatestDep
 from roadmirror.api.responses.schemas import Cycle
@@ -18,6 +19,7 @@ from roadmirror.service.service import Service
 router = APIRouter(prefix="/v1", tags=["Predictions"])
 
 KEEP_ALIVE_S = 5
+_KEEP_ALIVE = format_sse_event(comment="keep-alive")
 
 
 class Broadcast:
@@ -28,7 +30,7 @@ class Broadcast:
         self._news = asyncio.Event()
         self._closed = False
         self._about: tuple[str, int, bool] | None = None
-        self._text = ""
+        self._text = b""
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -52,30 +54,30 @@ class Broadcast:
         self._news.set()
         self._news = asyncio.Event()
 
-    def _event(self) -> str:
+    def _event(self) -> bytes:
         """The newest event, worded once for all the clients."""
         latest, stale = self._service.latest, self._service.status().stale
         about = (latest.snapshot.model.version, latest.cycle, stale)
         if about != self._about:
             data = Cycle.of(latest, stale).model_dump_json()
-            self._about, self._text = (
-                about,
-                f"event: snapshot\nid: {latest.cycle}\ndata: {data}\n\n",
-            )
+            self._about = about
+            self._text = format_sse_event(event="snapshot", id=str(latest.cycle), data_str=data)
         return self._text
 
-    async def events(self) -> AsyncIterator[str]:
+    async def events(self) -> AsyncIterator[bytes]:
         sent = None
         while not self._closed:
             news = self._news  # taken first, so that a snapshot during the send is not missed
             event = self._event()
-            yield ": keep-alive\n\n" if event == sent else event
+            yield _KEEP_ALIVE if event == sent else event
             sent = event
             with suppress(TimeoutError):
                 await asyncio.wait_for(news.wait(), KEEP_ALIVE_S)
 
 
 class EventStream(StreamingResponse):
+    """FastAPI's own class for this queues events, which a slow client would get out of date."""
+
     media_type = "text/event-stream"
 
 

@@ -8,7 +8,7 @@ from roadmirror import __version__
 from roadmirror.errors import InputError
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Security
 
 _CONNECT_TIMEOUT_S = 15
 _WORKER_TIMEOUT_S = 60
@@ -30,10 +30,15 @@ def connect(address: str) -> Iterator["Client"]:
             code="missing_extra",
         ) from error
     try:
-        client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)  # type: ignore[no-untyped-call]
-    except (OSError, ValueError) as error:
+        security = _security(address)
+        client = distributed.Client(  # type: ignore[no-untyped-call]
+            address, timeout=_CONNECT_TIMEOUT_S, security=security, set_as_default=False
+        )
+    except InputError:
+        raise
+    except Exception as error:  # each of Dask's transports fails in its own way
         raise InputError(
-            f"Cannot reach a Dask scheduler at {address}: {error}. "
+            f"Cannot reach a Dask scheduler at {address}: {str(error) or 'no answer'}. "
             "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
         ) from error
     with client:
@@ -49,6 +54,28 @@ def connect(address: str) -> Iterator["Client"]:
             raise InputError(
                 f"The Dask scheduler at {address} went away. Start it and run the command again."
             ) from error
+
+
+def _security(address: str) -> "Security":
+    """The certificates that Dask's own configuration names."""
+    from distributed import Security
+
+    security = Security()  # type: ignore[no-untyped-call]
+    if not address.startswith("tls://"):
+        return security
+    remedy = (
+        "Set DASK_DISTRIBUTED__COMM__TLS__CA_FILE, DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT and "
+        "DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY to their PEM files."
+    )
+    try:
+        context = security.get_connection_args("client")["ssl_context"]  # type: ignore[no-untyped-call]
+    except OSError as error:
+        raise InputError(
+            f"The certificates for {address} cannot be read: {error}. {remedy}"
+        ) from error
+    if context is None:
+        raise InputError(f"{address} needs certificates. {remedy}")
+    return security
 
 
 def _check_workers(client: "Client", address: str) -> None:

@@ -1,11 +1,14 @@
 """How the kernels are compiled: cached on disk, and with the GIL released."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import caching, cgutils
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -14,9 +17,35 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _FAST_MATH = {"contract", "reassoc", "nsz"}
 
 
+class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's own cache makes a kernel fail if the disk is full."""
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            # The index is written first, and may now name the code of an earlier release.
+            with suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
+            _warn_uncached(error.strerror)
+
+
+def _warn_uncached(cause: str | None) -> None:
+    warnings.warn(
+        f"Compiled code cannot be saved ({cause}), so each start will compile it again. "
+        "Free some space, or set NUMBA_CACHE_DIR to a folder that this user can write to.",
+        stacklevel=1,
+    )
+
+
 def _compile(function: Function, **options: object) -> Function:
-    jit = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)
-    return cast(Function, jit(function))
+    jit = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)
+    dispatcher = jit(function)
+    try:
+        dispatcher._cache = _OptionalCache(function)  # as cache=True does with its own
+    except RuntimeError:
+        _warn_uncached("no folder is writable")
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:

@@ -1,6 +1,7 @@
 """What can be checked of the container without a Docker engine."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -77,3 +78,15 @@ def test_the_health_check_passes_only_while_the_command_serves(town_store, tmp_p
         assert health() == 0
         assert server.client.post("/v1/cycles").is_success
     assert health() == 1
+
+
+def test_a_checkout_on_windows_keeps_the_line_ends_of_the_scripts(tmp_path):
+    for name in (".gitattributes", "README.md", "deploy/serve-or-demo"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        shutil.copy(ROOT / name, tmp_path / name)
+    for command in ("init", "add .", "checkout-index --all --prefix=out/"):
+        assert (
+            run("git", "-C", tmp_path, "-c", "core.autocrlf=true", *command.split()).returncode == 0
+        )
+    assert b"\r\n" in (tmp_path / "out/README.md").read_bytes()
+    assert b"\r" not in (tmp_path / "out/deploy/serve-or-demo").read_bytes()

@@ -10,7 +10,7 @@ import polars as pl
 import shapely
 
 from benchmarks import peers
-from roadmirror.matching.roads import Roads
+from roadmirror.matching.road_index import RoadIndex
 from roadmirror.network.segments import Network
 
 
@@ -25,7 +25,7 @@ class FastmmRun:
 def run_fastmm(
     network: Network, fixes: pl.DataFrame, reach_m: float, **options: float
 ) -> FastmmRun:
-    roads = Roads(network)
+    roads = RoadIndex(network)
     lines = shapely.transform(network.geometries(), roads.to_metres)
     edges = [
         (*ends, shapely.get_coordinates(line).tolist(), speed)

@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 
 from roadmirror import cluster
 from roadmirror.cli import main
-from roadmirror.matching import batch
+from roadmirror.matching import whole_files
 from roadmirror.network.reading import read_network, write_network
 from tests.clusters import start_cluster
 from tests.matching.streets import as_file_columns, drive, ladder, roam
@@ -67,7 +67,7 @@ def test_gpx(run, tmp_path):
 def test_the_result_does_not_depend_on_how_many_fixes_are_matched_at_once(run, monkeypatch):
     as_file_columns(roam(ladder(), 60, 6, 5, 10, seed=0)).write_csv("fixes.csv")
     run("match fixes.csv --network ladder.csv --out whole.csv")
-    monkeypatch.setattr(batch, "_FIXES_AT_ONCE", 50)
+    monkeypatch.setattr(whole_files, "_FIXES_AT_ONCE", 50)
     run("match fixes.csv --network ladder.csv --out cut.csv")
     assert_frame_equal(pl.read_csv("whole.csv"), pl.read_csv("cut.csv"))
 

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.matching.feed import Feed, agreement
 from roadmirror.matching.live import REMEMBER_MS, REORDER_MS, SILENCE_MS, LiveMatcher, Track
 from roadmirror.matching.matcher import Matcher, sorted_fixes
-from roadmirror.matching.tracks import Memory
+from roadmirror.matching.tracks import TrackState
 from roadmirror.network.segments import Network
 from tests.matching.streets import START_MS, drive, ladder, roam
 
@@ -54,10 +54,10 @@ def test_a_traversal_is_given_out_while_the_vehicle_drives_on():
 def test_fixes_are_forgotten_once_a_vehicle_is_silent_and_then_the_vehicle():
     fixes, feed = drive(EASTWARD), Feed(ladder())
     feed.step(fixes, START_MS + 80_000)
-    assert 0 < len(Memory.load(feed.tracks[1]).fixes) < fixes.height
+    assert 0 < len(TrackState.load(feed.tracks[1]).fixes) < fixes.height
     feed.step(fixes.clear(), START_MS + 80_000 + SILENCE_MS)
     assert path(feed, ladder()) == "BC CD DE"
-    assert len(Memory.load(feed.tracks[1]).fixes) == 0
+    assert len(TrackState.load(feed.tracks[1]).fixes) == 0
     feed.step(fixes.clear(), START_MS + 81_000 + REMEMBER_MS)
     assert feed.tracks == {}
 
@@ -83,7 +83,7 @@ def test_a_track_stays_small_however_long_a_vehicle_stands(north_m):
     feed = Feed(ladder())
     for part in fixes.iter_slices(12):
         feed.step(part, part["time_ms"].max())
-        assert len(Memory.load(feed.tracks[1]).fixes) < 170
+        assert len(TrackState.load(feed.tracks[1]).fixes) < 170
     assert path(feed, ladder()) == "BC"
 
 

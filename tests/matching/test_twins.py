@@ -9,14 +9,14 @@ from roadmirror.matching import cleaning
 from roadmirror.matching.candidates import find_candidates
 from roadmirror.matching.cleaning import Outcome, find_waypoints, screen
 from roadmirror.matching.matcher import sorted_fixes
-from roadmirror.matching.roads import COST_UNIT, Roads
+from roadmirror.matching.road_index import COST_UNIT, RoadIndex
 from roadmirror.matching.viterbi import find_paths
 from tests.matching.streets import ladder, roam
 
 
 def scene(period_s, seed, steps=12):
     network = ladder()
-    roads, fixes = Roads(network), sorted_fixes(roam(network, 1, steps, period_s, 8, seed))
+    roads, fixes = RoadIndex(network), sorted_fixes(roam(network, 1, steps, period_s, 8, seed))
     return network, roads, fixes, roads.to_metres(np.column_stack([fixes["lon"], fixes["lat"]]))
 
 

@@ -8,7 +8,7 @@ import osmium
 import pytest
 
 from roadmirror.errors import InputError
-from roadmirror.matching.roads import Roads
+from roadmirror.matching.road_index import RoadIndex
 from roadmirror.network.osm import read_osm
 from roadmirror.network.osm_speeds import free_flow_kmh
 from roadmirror.network.osm_tags import directions, is_passable
@@ -202,7 +202,7 @@ def test_real_extracts_keep_every_open_pair_of_nodes(real_data, name):
     assert network.ids.is_unique().all()
     assert np.all(network.length_m > 0)
     assert network.segments["free_flow_kmh"].is_between(1, 140).all()
-    assert len(Roads(network).graph.turn_to) > len(network)
+    assert len(RoadIndex(network).graph.turn_to) > len(network)
 
 
 def test_a_road_that_is_shut_for_works_changes_no_other_id(read):

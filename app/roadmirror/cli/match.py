@@ -14,7 +14,7 @@ from roadmirror.tables.report import ReadReport
 if TYPE_CHECKING:
     import polars as pl
 
-    from roadmirror.matching.batch import MatchedShare
+    from roadmirror.matching.whole_files import MatchedShare
 
 _REASONS = {
     "repeated": "repeated, or under half a second after another",
@@ -42,9 +42,9 @@ def match(
     ] = None,
 ) -> None:
     """Turn GPS fixes into travel times on the segments that the vehicles drove."""
-    from roadmirror.matching.batch import match_files, tally
     from roadmirror.matching.matcher import Matcher
     from roadmirror.matching.on_cluster import match_on_cluster
+    from roadmirror.matching.whole_files import match_files, tally
     from roadmirror.network.reading import read_network
     from roadmirror.tables.writing import write_table
 

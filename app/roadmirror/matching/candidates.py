@@ -7,7 +7,7 @@ import numpy as np
 from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import kernel, subroutine
 from roadmirror.matching.cleaning import Waypoints
-from roadmirror.matching.roads import CELL_M, COST_UNIT, ROW_STRIDE, Pieces
+from roadmirror.matching.road_index import CELL_M, COST_UNIT, ROW_STRIDE, Pieces
 
 MAX_CANDIDATES = 16
 _MIN_RADIUS_M = 50.0

@@ -69,10 +69,10 @@ def count_outcomes(outcome: Ints) -> dict[str, int]:
 def screen(fixes: np.ndarray, position: Floats) -> Ints:
     """The outcome of each fix: ``MATCHED`` for those that are left to match."""
     outcome = np.full(len(fixes), Outcome.MATCHED, np.int8)
-    beat = fixes["time_ms"] // _MIN_PERIOD_MS
+    period = fixes["time_ms"] // _MIN_PERIOD_MS
     in_traffic = fixes["in_traffic"]
     outcome[~in_traffic] = Outcome.NOT_IN_TRAFFIC
-    repeats = (np.diff(fixes["vehicle"]) == 0) & (np.diff(beat) == 0)
+    repeats = (np.diff(fixes["vehicle"]) == 0) & (np.diff(period) == 0)
     outcome[1:][repeats & (in_traffic[1:] | ~in_traffic[:-1])] = Outcome.REPEATED
     outcome[in_traffic & (fixes["accuracy_m"] > _USELESS_ACCURACY_M)] = Outcome.INACCURATE
     trip = np.cumsum(outcome == Outcome.NOT_IN_TRAFFIC)

@@ -14,7 +14,7 @@ import polars as pl
 from roadmirror.arrays import Ints
 from roadmirror.matching.cleaning import FIX, MAX_GAP_MS, PARKED_MS, Outcome, count_outcomes
 from roadmirror.matching.matcher import Matcher, Matching, sorted_fixes
-from roadmirror.matching.tracks import Memory, Track
+from roadmirror.matching.tracks import Track, TrackState
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
@@ -35,7 +35,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class _Frontier:
+class _Cutoff:
     """Where one vehicle's fixes divide into the done and the still needed."""
 
     decided_ms: int  # Traversals that end by then are final.
@@ -52,30 +52,32 @@ class LiveMatcher:
         arrived = sorted_fixes(fixes)
         due = {vehicle for vehicle, track in tracks.items() if track.due_ms <= now_ms}
         vehicles = np.array(sorted(due.union(arrived["vehicle"].tolist())), np.int64)
-        memories = [Memory.load(tracks.get(vehicle)) for vehicle in vehicles.tolist()]
+        states = [TrackState.load(tracks.get(vehicle)) for vehicle in vehicles.tolist()]
         seen = np.zeros(len(arrived), bool)
-        for memory, rows in zip(memories, _slices(arrived["vehicle"], vehicles), strict=True):
-            seen[rows] = memory.has_seen(arrived["time_ms"][rows])
-        known = _merge(arrived[~seen], memories)
+        for state, rows in zip(states, _slices(arrived["vehicle"], vehicles), strict=True):
+            seen[rows] = state.has_seen(arrived["time_ms"][rows])
+        known = _merge(arrived[~seen], states)
         matching = self._matcher.match(known, now_ms - SILENCE_MS, now_ms - REORDER_MS)
 
         heard = set(arrived["vehicle"][~seen].tolist())
-        ledger = _Ledger(known, matching, now_ms)
+        progress = _Progress(known, matching, now_ms)
         changed: dict[int, Track | None] = {}
-        for vehicle, memory, rows, trips in zip(
+        for vehicle, state, rows, traversals in zip(
             vehicles.tolist(),
-            memories,
+            states,
             _slices(known["vehicle"], vehicles),
             _slices(matching.traversals.vehicle, vehicles),
             strict=True,
         ):
             if vehicle in heard or vehicle in due:
-                changed[vehicle] = ledger.settle(memory, rows, trips, over=vehicle not in heard)
-        outcomes = np.append(matching.outcome[ledger.done], np.full(seen.sum(), Outcome.REPEATED))
-        return Step(matching.traversals[ledger.final], changed, count_outcomes(outcomes))
+                changed[vehicle] = progress.settle(
+                    state, rows, traversals, over=vehicle not in heard
+                )
+        outcomes = np.append(matching.outcome[progress.done], np.full(seen.sum(), Outcome.REPEATED))
+        return Step(matching.traversals[progress.final], changed, count_outcomes(outcomes))
 
 
-class _Ledger:
+class _Progress:
     """Goes through the vehicles of a step, marking fixes ``done`` and traversals ``final``."""
 
     def __init__(self, fixes: np.ndarray, matching: Matching, now_ms: int) -> None:
@@ -88,37 +90,38 @@ class _Ledger:
         self.done = np.zeros(len(fixes), bool)
         self.final = np.zeros(len(traversals), bool)
 
-    def settle(self, memory: Memory, rows: slice, trips: slice, *, over: bool) -> Track | None:
+    def settle(
+        self, state: TrackState, rows: slice, traversals: slice, *, over: bool
+    ) -> Track | None:
         """A vehicle's next track. It is ``over`` once nothing has come for ``SILENCE_MS``.
 
         Until then its last fixes are kept even if they are old, for a feed may lag by minutes.
         """
         time_ms = self._time_ms[rows]
-        if over:
-            frontier = _Frontier(int(time_ms.max(initial=0)), rows.stop)
-        else:
-            frontier = self._frontier(rows)
-        self.final[trips] = self._matching.traversals.time_ms[trips] <= frontier.decided_ms
-        self.final[trips] &= ~memory.covers(self._middle_ms[trips])
+        cutoff = _Cutoff(int(time_ms.max(initial=0)), rows.stop) if over else self._cutoff(rows)
+        self.final[traversals] = self._matching.traversals.time_ms[traversals] <= cutoff.decided_ms
+        self.final[traversals] &= ~state.covers(self._middle_ms[traversals])
         self.done[rows] = self._useless[rows]
-        self.done[rows.start : frontier.keep_from] = True
+        self.done[rows.start : cutoff.keep_from] = True
 
         kept = self._fixes[rows][~self.done[rows]]
-        if frontier.resume_on:
-            kept["resume_on"][0] = frontier.resume_on
-        decided_ms = np.append(time_ms[time_ms < frontier.decided_ms], frontier.decided_ms)
+        if cutoff.resume_on:
+            kept["resume_on"][0] = cutoff.resume_on
+        decided_ms = np.append(time_ms[time_ms < cutoff.decided_ms], cutoff.decided_ms)
         oldest_ms = int(kept["time_ms"].min(initial=self._now_ms - REMEMBER_MS))
-        spans_ms = memory.spans_with(decided_ms, oldest_ms)
+        spans_ms = state.spans_with(decided_ms, oldest_ms)
         if len(kept):
-            return Track(self._now_ms + SILENCE_MS, Memory(kept, spans_ms).to_bytes())
+            return Track(self._now_ms + SILENCE_MS, TrackState(kept, spans_ms).to_bytes())
         if len(spans_ms):
-            return Track(int(spans_ms[-1, 1]) + REMEMBER_MS + 1, Memory(kept, spans_ms).to_bytes())
+            return Track(
+                int(spans_ms[-1, 1]) + REMEMBER_MS + 1, TrackState(kept, spans_ms).to_bytes()
+            )
         return None
 
-    def _frontier(self, rows: slice) -> _Frontier:
+    def _cutoff(self, rows: slice) -> _Cutoff:
         judged = rows.start + np.flatnonzero(self._judged[rows])
         if not len(judged):
-            return _Frontier(0, rows.start)
+            return _Cutoff(0, rows.start)
         trace = self._matching.trace[judged]
         current = judged[trace == trace[-1]] if trace[-1] >= 0 else judged[-1:]
         # Without a place to resume from, keep enough to tell again that the vehicle was parked.
@@ -127,18 +130,18 @@ class _Ledger:
         ended = judged[(trace >= 0) & (trace != trace[-1])]
         keep_from = int(ended.max(initial=keep_from - 1)) + 1
         if trace[-1] < 0:
-            return _Frontier(start_ms, keep_from)
+            return _Cutoff(start_ms, keep_from)
 
         along_m, junction_m = self._matching.along_m[current], self._matching.junction_m
         junction = junction_m.searchsorted(self._certain_m(rows, current)) - 1
         if junction < 0 or self._matching.passed_by[junction] != trace[-1]:
-            return _Frontier(start_ms, keep_from)
+            return _Cutoff(start_ms, keep_from)
         decided_ms = int(self._matching.passed_ms[junction])
         resume_on = self._matching.resume_on
         anchors = current[(along_m <= junction_m[junction] - _MARGIN_M) & (resume_on[current] > 0)]
         if not len(anchors) or anchors[-1] == current[0]:
-            return _Frontier(decided_ms, keep_from)
-        return _Frontier(decided_ms, int(anchors[-1]), int(resume_on[anchors[-1]]))
+            return _Cutoff(decided_ms, keep_from)
+        return _Cutoff(decided_ms, int(anchors[-1]), int(resume_on[anchors[-1]]))
 
     def _certain_m(self, rows: slice, current: Ints) -> float:
         """How far along the line the current trace's passing times can no longer change."""
@@ -150,9 +153,9 @@ class _Ledger:
         return float(along_m[settled].max(initial=-np.inf)) - _MARGIN_M
 
 
-def _merge(new: np.ndarray, memories: list[Memory]) -> np.ndarray:
+def _merge(new: np.ndarray, states: list[TrackState]) -> np.ndarray:
     # Joining bytes is many times quicker than concatenating thousands of structured arrays.
-    fixes = np.frombuffer(b"".join([new.tobytes(), *(m.fixes.tobytes() for m in memories)]), FIX)
+    fixes = np.frombuffer(b"".join([new.tobytes(), *(one.fixes.tobytes() for one in states)]), FIX)
     return fixes[np.lexsort((fixes["time_ms"], fixes["vehicle"]))]
 
 

@@ -8,8 +8,8 @@ import polars as pl
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.matching import timing
 from roadmirror.matching.cleaning import FIX, Outcome, Waypoints, find_waypoints, screen
-from roadmirror.matching.roads import Roads
-from roadmirror.matching.route import Route, find_route
+from roadmirror.matching.matched_paths import MatchedPaths, match_paths
+from roadmirror.matching.road_index import RoadIndex
 from roadmirror.matching.viterbi import MAX_SPEED_MPS
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
@@ -54,7 +54,7 @@ class Matcher:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._roads = Roads(network)
+        self._roads = RoadIndex(network)
 
     def match(
         self, fixes: np.ndarray, driving_since_ms: int = _NEVER_MS, complete_ms: int = _NEVER_MS
@@ -69,18 +69,18 @@ class Matcher:
         held = _since_leaving_traffic(fixes, complete_ms)
         waypoints, waypoint = _finished_waypoints(fixes, position, outcome, held, driving_since_ms)
         waiting = held | ((outcome == Outcome.MATCHED) & (waypoint < 0))
-        route = find_route(self._roads, waypoints)
+        paths = match_paths(self._roads, waypoints)
         rows = np.flatnonzero(waypoint >= 0)
-        outcome[rows] = route.outcome[waypoint[rows]]
+        outcome[rows] = paths.outcome[waypoint[rows]]
 
         rows = rows[outcome[rows] != Outcome.OFF_ROAD]
         waypoint, time_ms = waypoint[rows], fixes["time_ms"][rows]
-        trace = route.trace[waypoint]
-        along_m = timing.steady(time_ms, route.locate(position[rows], waypoint), trace)
+        trace = paths.trace[waypoint]
+        along_m = timing.steady(time_ms, paths.locate(position[rows], waypoint), trace)
         passed_ms, passed_by = timing.passing_times(
-            time_ms, along_m, trace, route.junction_m, route.free_flow_s
+            time_ms, along_m, trace, paths.junction_m, paths.free_flow_s
         )
-        vehicle = fixes["vehicle"][rows[trace.searchsorted(route.path_trace)]]
+        vehicle = fixes["vehicle"][rows[trace.searchsorted(paths.path_trace)]]
         leads_waypoint, passed = np.diff(waypoint, prepend=-1) > 0, passed_by >= 0
 
         def spread(values: np.ndarray, otherwise: float) -> np.ndarray:
@@ -89,41 +89,41 @@ class Matcher:
             return column
 
         return Matching(
-            traversals=self._traversals(route, vehicle, along_m, passed_ms, passed_by),
+            traversals=self._traversals(paths, vehicle, along_m, passed_ms, passed_by),
             outcome=outcome,
             trace=spread(trace, -1),
             along_m=spread(along_m, np.nan),
-            settled=spread(route.settled[waypoint], False),
-            resume_on=spread(route.resume_on[waypoint] * leads_waypoint, 0),
+            settled=spread(paths.settled[waypoint], False),
+            resume_on=spread(paths.resume_on[waypoint] * leads_waypoint, 0),
             waiting=waiting,
-            junction_m=route.junction_m[passed],
+            junction_m=paths.junction_m[passed],
             passed_ms=passed_ms[passed],
             passed_by=passed_by[passed],
         )
 
     def _traversals(
-        self, route: Route, vehicle: Ints, along_m: Floats, passed_ms: Ints, passed_by: Ints
+        self, paths: MatchedPaths, vehicle: Ints, along_m: Floats, passed_ms: Ints, passed_by: Ints
     ) -> Observations:
         """The segments of the paths that were driven from end to end."""
         travel_time_s = np.diff(passed_ms) / 1000
-        whole = (passed_by[:-1] == route.path_trace) & (passed_by[1:] == route.path_trace)
-        possible = MAX_SPEED_MPS * travel_time_s >= self.network.length_m[route.path]
-        steps = Observations.of(route.path, passed_ms[1:], travel_time_s, vehicle=vehicle)
-        return steps[whole & possible & ~self._cut_short(route, along_m)]
+        whole = (passed_by[:-1] == paths.path_trace) & (passed_by[1:] == paths.path_trace)
+        possible = MAX_SPEED_MPS * travel_time_s >= self.network.length_m[paths.path]
+        steps = Observations.of(paths.path, passed_ms[1:], travel_time_s, vehicle=vehicle)
+        return steps[whole & possible & ~self._cut_short(paths, along_m)]
 
-    def _cut_short(self, route: Route, along_m: Floats) -> Bools:
+    def _cut_short(self, paths: MatchedPaths, along_m: Floats) -> Bools:
         """Both sides of each U-turn, unless a fix shows that the vehicle went on to the end.
 
         A path can only turn at a junction, but a vehicle can turn anywhere.
         """
-        start, end = self._roads.junctions[route.path].T
-        length_m, turn_m = np.diff(route.junction_m), route.junction_m[1:-1]
+        start, end = self._roads.junctions[paths.path].T
+        length_m, turn_m = np.diff(paths.junction_m), paths.junction_m[1:-1]
         turns = (start[:-1] == end[1:]) & (np.abs(np.diff(length_m)) < 1)
-        turns &= np.diff(route.path_trace) == 0
+        turns &= np.diff(paths.path_trace) == 0
         near_m = _NEAR_END_SHARE * length_m[1:]
         seen = along_m.searchsorted(turn_m - near_m) < along_m.searchsorted(turn_m + near_m)
         turns &= ~(seen & (length_m[1:] > _SPUR_M))
-        cut_short = np.zeros(len(route.path), bool)
+        cut_short = np.zeros(len(paths.path), bool)
         cut_short[:-1] |= turns
         cut_short[1:] |= turns
         return cut_short

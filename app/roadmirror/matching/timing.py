@@ -41,12 +41,12 @@ def passing_times(
     """
     if not len(along_m):
         return np.zeros(len(junction_m), np.int64), np.full(len(junction_m), -1)
-    gate_m = junction_m + _CLEAR_M
-    after = np.searchsorted(along_m, gate_m, "right").clip(max=len(along_m) - 1)
+    clear_m = junction_m + _CLEAR_M
+    after = np.searchsorted(along_m, clear_m, "right").clip(max=len(along_m) - 1)
     before = (after - 1).clip(min=0)
-    passed = (along_m[before] <= gate_m) & (gate_m < along_m[after])
+    passed = (along_m[before] <= clear_m) & (clear_m < along_m[after])
     passed &= trace[before] == trace[after]
-    progress_s, gate_s = (np.interp(at, junction_m, free_flow_s) for at in (along_m, gate_m))
-    share = (gate_s - progress_s[before]) / (progress_s[after] - progress_s[before] + 1e-9)
+    progress_s, clear_s = (np.interp(at, junction_m, free_flow_s) for at in (along_m, clear_m))
+    share = (clear_s - progress_s[before]) / (progress_s[after] - progress_s[before] + 1e-9)
     since_ms = np.rint(share.clip(0, 1) * (time_ms[after] - time_ms[before])).astype(np.int64)
     return time_ms[before] + since_ms, np.where(passed, trace[before], -1)

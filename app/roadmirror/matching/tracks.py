@@ -23,12 +23,12 @@ class Track(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class TrackState:
     fixes: np.ndarray  # the last few, which the next traversals still depend on
     spans_ms: Ints  # (S, 2), sorted and apart: the times whose traversals have been given out
 
     @classmethod
-    def load(cls, track: Track | None) -> "Memory":
+    def load(cls, track: Track | None) -> "TrackState":
         """A track of an unknown format is forgotten, which costs its vehicle a segment or two."""
         data = track.data if track else b""
         version, spans = _HEADER.unpack_from(data) if len(data) >= _HEADER.size else (0, 0)

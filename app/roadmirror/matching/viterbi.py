@@ -14,7 +14,7 @@ from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import kernel, subroutine
 from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
 from roadmirror.matching.cleaning import Waypoints
-from roadmirror.matching.roads import COST_UNIT, Graph, Pieces
+from roadmirror.matching.road_index import COST_UNIT, Graph, Pieces
 
 MAX_SPEED_MPS = 55.0
 _BEAM = 14 * COST_UNIT  # A hypothesis this far behind the best is given up.
@@ -32,7 +32,7 @@ _DETOUR_MPS = 10.0
 Tree: TypeAlias = list[tuple[int, int, int, int]]
 
 
-class Paths(NamedTuple):
+class Placements(NamedTuple):
     """The paths of all traces, end to end in one list of segments, and each waypoint's place."""
 
     step: Ints  # the index in that list; -1 off the roads
@@ -72,18 +72,18 @@ class _Labels(NamedTuple):
 
 def find_paths(
     graph: Graph, pieces: Pieces, waypoints: Waypoints, candidates: Candidates
-) -> tuple[Ints, Paths]:
+) -> tuple[Ints, Placements]:
     """A trace ends wherever a waypoint is off the roads, or cannot be reached in time."""
     count, size, rows = len(waypoints.joined), len(graph.length_m), (2, MAX_CANDIDATES)
-    paths = Paths(
+    placed = Placements(
         np.full(count, -1), np.zeros(count, int), np.zeros(count, bool), np.zeros(count, bool)
     )
     alive = _Hypotheses(
         np.zeros(rows), np.zeros(rows, int), np.zeros(rows, int), np.zeros(rows), np.zeros(rows[1])
     )
     labels = _Labels(np.full(size, -1), np.empty(size), np.empty(size), np.empty(size, int))
-    segments = _decode(graph, _lattice(pieces, waypoints, candidates), alive, labels, paths)
-    return np.array(segments, np.int64), paths
+    segments = _decode(graph, _lattice(pieces, waypoints, candidates), alive, labels, placed)
+    return np.array(segments, np.int64), placed
 
 
 def _lattice(pieces: Pieces, waypoints: Waypoints, candidates: Candidates) -> _Lattice:
@@ -107,7 +107,7 @@ def _lattice(pieces: Pieces, waypoints: Waypoints, candidates: Candidates) -> _L
 
 @kernel
 def _decode(
-    graph: Graph, lattice: _Lattice, alive: _Hypotheses, labels: _Labels, paths: Paths
+    graph: Graph, lattice: _Lattice, alive: _Hypotheses, labels: _Labels, placed: Placements
 ) -> list[int]:
     segments = [0][:0]  # Numba takes an empty list's type from such an example.
     tree = [(0, 0, 0, 0)][:0]
@@ -119,7 +119,7 @@ def _decode(
                 _advance(lattice, w, alive, labels, best, tree)
                 continue
         if tree:
-            _finish(alive, (w - 1) % 2, tree, segments, paths)
+            _finish(alive, (w - 1) % 2, tree, segments, placed)
             tree.clear()
         if w < count:
             _start(lattice, w, alive, tree)
@@ -232,7 +232,9 @@ def _advance(
 
 
 @subroutine
-def _finish(alive: _Hypotheses, row: int, tree: Tree, segments: list[int], paths: Paths) -> None:
+def _finish(
+    alive: _Hypotheses, row: int, tree: Tree, segments: list[int], placed: Placements
+) -> None:
     """Write out the best hypothesis of a trace."""
     best = 0
     for k in range(MAX_CANDIDATES):
@@ -246,12 +248,12 @@ def _finish(alive: _Hypotheses, row: int, tree: Tree, segments: list[int], paths
     lineage = [alive.node[row, best]]
     while tree[lineage[-1]][0] >= 0:
         lineage.append(tree[lineage[-1]][0])
-    paths.starts_trace[tree[lineage[-2]][2]] = True
+    placed.starts_trace[tree[lineage[-2]][2]] = True
     while lineage:
         node = lineage.pop()
         _, segment, w, k = tree[node]
         if w < 0:
             segments.append(segment)
         else:
-            paths.step[w], paths.candidate[w] = len(segments) - 1, k
-            paths.settled[w] = node <= shared
+            placed.step[w], placed.candidate[w] = len(segments) - 1, k
+            placed.settled[w] = node <= shared

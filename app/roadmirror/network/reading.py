@@ -134,29 +134,29 @@ def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
         ),
     )
     if name in rows.cells and (measured := rows.good & ~(stated > 0)).any():
-        rows.reading.warn(f"{measured.sum():,} missing lengths were measured on the geometry.")
+        rows.context.warn(f"{measured.sum():,} missing lengths were measured on the geometry.")
     both = (stated > 0) & (drawn_m > 0)
     if both.any():
         ratio = np.median(stated[both] / drawn_m[both])
         if not _USUAL_LENGTH_RATIO[0] <= ratio <= _USUAL_LENGTH_RATIO[1]:
-            rows.reading.warn(
+            rows.context.warn(
                 f"the lengths are {ratio:.3g} times those of the lines. If they are in another "
                 "unit, give --column length_km=HEADER, length_mi=HEADER or length_ft=HEADER."
             )
     elif name == "length":
-        rows.reading.warn("the lengths name no unit and were read as metres.")
+        rows.context.warn("the lengths name no unit and were read as metres.")
     return length_m
 
 
 def _free_flow_kmh(rows: Rows) -> Floats:
     """Free-flow speeds are only a prior, so a doubtful one is left out with a warning."""
-    reading = rows.reading
+    context = rows.context
     names = [*(f"free_flow_{unit}" for unit in METRES_PER_SECOND), "free_flow"]
     name = next(iter(rows.among(names)), None)
-    unit = reading.options.speed_unit if name == "free_flow" else name and name.rpartition("_")[2]
+    unit = context.options.speed_unit if name == "free_flow" else name and name.rpartition("_")[2]
     if name and not unit:
-        reading.warn(
-            f"{quote(reading.headers[name])} names no unit and was not used. "
+        context.warn(
+            f"{quote(context.headers[name])} names no unit and was not used. "
             "Give --column free_flow_kmh=HEADER or free_flow_mph=HEADER."
         )
     if not name or not unit:
@@ -167,7 +167,7 @@ def _free_flow_kmh(rows: Rows) -> Floats:
     doubtful = garbled | (speed_kmh < slowest) | (speed_kmh > fastest)
     if doubtful.any():
         first = int(doubtful.argmax())
-        reading.warn(
+        context.warn(
             f"{doubtful.sum():,} free-flow speeds were not used, such as "
             f"{rows.show(name, first)} in row {rows.index[first] + 1}."
         )

@@ -24,7 +24,7 @@ def _preference(rows: Rows) -> pl.Series:
     """Other tables have columns of this name and the next too, so a misfit is only a warning."""
     share, garbled = read_numbers(rows, "preference", ceiling=1)
     if (garbled | (share <= 0) | (share > 1)).any():
-        rows.reading.warn("preference was not used, since its values must be above 0 and up to 1.")
+        rows.context.warn("preference was not used, since its values must be above 0 and up to 1.")
         share = np.full(len(rows), np.nan)
     return pl.Series(share, nan_to_null=True)
 
@@ -33,7 +33,7 @@ def _blocked(rows: Rows) -> pl.Series:
     flags = read_flags(rows, "blocked")
     if flags.garbled.any():
         example = rows.show("blocked", int(flags.garbled.argmax()))
-        rows.reading.warn(f"values such as {example} were not used. Write true or false.")
+        rows.context.warn(f"values such as {example} were not used. Write true or false.")
     return pl.Series(flags.yes).set(pl.Series(~(flags.yes | flags.no)), None)
 
 

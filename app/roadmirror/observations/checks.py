@@ -5,7 +5,7 @@ import numpy as np
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
-from roadmirror.observations.vehicles import hash_vehicles
+from roadmirror.observations.vehicle_ids import hash_vehicles
 from roadmirror.tables.layouts import MEASURES, METRES_PER_SECOND, SECONDS
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.rows import Rows, quote
@@ -73,14 +73,14 @@ def _counts(rows: Rows) -> Floats:
 
 def _measures(rows: Rows) -> dict[str, str]:
     """The columns that may hold a row's value, the most trusted first, with what each holds."""
-    options = rows.reading.options
+    options = rows.context.options
     found = {name: name for name in MEASURES if name in rows.cells}
     if "speed" in rows.cells and options.speed_unit:
         found["speed"] = f"speed_{options.speed_unit}"
-    if "travel_time" in rows.cells and (rows.reading.is_request or not found):
+    if "travel_time" in rows.cells and (rows.context.is_request or not found):
         found["travel_time"] = "travel_time_s"
-        rows.reading.warn(
-            f"{quote(rows.reading.headers['travel_time'])} names no unit and was read as seconds. "
+        rows.context.warn(
+            f"{quote(rows.context.headers['travel_time'])} names no unit and was read as seconds. "
             "If it holds minutes, give --column travel_time_min=HEADER."
         )
     return {name: found[name] for name in rows.among(found)}
@@ -97,7 +97,7 @@ def _travel_times(rows: Rows, length_m: Floats) -> Floats:
     if (
         "speed" in rows.cells
         and "speed" not in measures
-        and (rows.reading.is_request or not measures)
+        and (rows.context.is_request or not measures)
     ):
         rows.reject(
             missing & rows.present("speed"),

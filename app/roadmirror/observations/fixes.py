@@ -16,7 +16,7 @@ import polars as pl
 from roadmirror.arrays import Bools, Floats
 from roadmirror.observations.gpx import gpx_rows
 from roadmirror.observations.gtfs_realtime import feed_rows, looks_like_feed
-from roadmirror.observations.vehicles import hash_vehicles
+from roadmirror.observations.vehicle_ids import hash_vehicles
 from roadmirror.tables.bodies import body_rows
 from roadmirror.tables.decoding import marked_encoding
 from roadmirror.tables.files import read_files, table_rows
@@ -25,7 +25,7 @@ from roadmirror.tables.layouts import FIXES
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport, Rejection
-from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.rows import ReadContext, Rows
 from roadmirror.tables.times import read_times_ms
 
 Area: TypeAlias = Sequence[float] | Floats  # the network's west, south, east and north
@@ -65,19 +65,19 @@ def parse_fixes(
 ) -> tuple[pl.DataFrame, list[Rejection]]:
     """The fixes in a request, which may also be a GTFS-realtime feed, and the rejected rows."""
     if "protobuf" in content_type.lower() or looks_like_feed(body):
-        rows = feed_rows(body, Reading(FIXES, options, is_request=True), max_rows)
+        rows = feed_rows(body, ReadContext(FIXES, options, is_request=True), max_rows)
     else:
         rows = body_rows(body, content_type, FIXES, options, max_rows)
     return _check_fixes(rows, area, vehicle_key, now_ms), rows.rejections()
 
 
-def _file_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
+def _file_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
     head = file.read(256)
     file.seek(0)
     if looks_like_feed(head):
-        return iter([feed_rows(file.read(), reading)])
+        return iter([feed_rows(file.read(), context)])
     is_xml = re.match(r"\ufeff?\s*<[?!g]", head.decode(marked_encoding(head) or "utf-8", "replace"))
-    return gpx_rows(file, reading) if is_xml else table_rows(file, reading)
+    return gpx_rows(file, context) if is_xml else table_rows(file, context)
 
 
 def _check_fixes(
@@ -118,7 +118,7 @@ def _in_traffic(rows: Rows) -> Bools:
 def _optional(rows: Rows, name: str, ceiling: float) -> Floats:
     values, garbled = read_numbers(rows, name, ceiling)
     if garbled.any():
-        rows.reading.warn(f"values such as {rows.show(name, int(garbled.argmax()))} were not used.")
+        rows.context.warn(f"values such as {rows.show(name, int(garbled.argmax()))} were not used.")
     return values
 
 

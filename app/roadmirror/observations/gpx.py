@@ -10,15 +10,15 @@ import numpy as np
 from roadmirror.errors import InputError
 from roadmirror.tables.decoding import marked_encoding
 from roadmirror.tables.records import record_rows
-from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.rows import ReadContext, Rows
 
 
-def gpx_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
+def gpx_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
     """The points of each track. Names such as "Track 1" recur, so the file's name is in the id."""
     start = 0
     for number, points in enumerate(_tracks(file), start=1):
-        records = [{"vehicle_id": f"{reading.name}#{number}", **point} for point in points]
-        yield record_rows(records, np.arange(start, start + len(records)), reading)
+        records = [{"vehicle_id": f"{context.name}#{number}", **point} for point in points]
+        yield record_rows(records, np.arange(start, start + len(records)), context)
         start += len(records)
     if not start:
         raise InputError("The XML holds no GPX track points (trkpt).", "empty_file")

@@ -10,7 +10,7 @@ from google.transit.gtfs_realtime_pb2 import FeedMessage
 from roadmirror.errors import InputError
 from roadmirror.tables.bodies import check_row_count
 from roadmirror.tables.records import record_rows
-from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.rows import ReadContext, Rows
 
 
 def looks_like_feed(head: bytes) -> bool:
@@ -18,7 +18,7 @@ def looks_like_feed(head: bytes) -> bool:
     return bool(re.match(rb"\n.{1,2}\n[\x01-\x08][0-9]", head, re.DOTALL))
 
 
-def feed_rows(data: bytes, reading: Reading, max_rows: int | None = None) -> Rows:
+def feed_rows(data: bytes, context: ReadContext, max_rows: int | None = None) -> Rows:
     """A row for each vehicle, indexed by its entity. Trip updates and alerts are passed over."""
     try:
         feed = FeedMessage.FromString(data)
@@ -35,7 +35,7 @@ def feed_rows(data: bytes, reading: Reading, max_rows: int | None = None) -> Row
     }
     if feed.entity and not any(entity.HasField("vehicle") for entity in feed.entity):
         raise InputError("The feed holds no vehicles. Use the VehiclePositions feed.", "bad_feed")
-    return record_rows(list(records.values()), np.array(list(records), np.int64), reading)
+    return record_rows(list(records.values()), np.array(list(records), np.int64), context)
 
 
 def _record(entity: Any, feed_time_s: int) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from roadmirror.tables.files import read_files, table_rows
 from roadmirror.tables.layouts import OBSERVATIONS
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport, Rejection
-from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.rows import ReadContext, Rows
 
 _UNIT_SAMPLE = 10_000
 _FEWEST_TO_JUDGE_UNITS = 20
@@ -71,8 +71,8 @@ def parse_observations(
     return Checked(observations, rows.index[rows.good], rows.rejections())
 
 
-def _long_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
-    return map(lengthen, table_rows(file, reading))
+def _long_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
+    return map(lengthen, table_rows(file, context))
 
 
 class _SpeedSample:

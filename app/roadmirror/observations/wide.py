@@ -49,7 +49,7 @@ def lengthen(rows: Rows) -> Rows:
     names = [name for name in rows.cells if name.startswith(_SEGMENT_MARK)]
     if not names:
         return rows
-    options = rows.reading.options
+    options = rows.context.options
     holds = options.wide or (options.speed_unit and f"speed_{options.speed_unit}")
     if not holds:
         raise InputError(
@@ -65,6 +65,6 @@ def lengthen(rows: Rows) -> Rows:
     cells = {name: rows.cells[name].gather(row) for name in TIME_COLUMNS if name in rows.cells}
     cells["segment_id"] = pl.Series([name[1:] for name in names]).gather(column)
     cells[holds] = values.rechunk().gather(column * len(rows) + row)
-    long = Rows(rows.reading, cells, rows.index[row])
+    long = Rows(rows.context, cells, rows.index[row])
     long.reject(~rows.good[row], "bad_row", lambda _: "The row has more cells than the header.")
     return long

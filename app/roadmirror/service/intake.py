@@ -9,7 +9,7 @@ from roadmirror.arrays import Bools, Ints
 from roadmirror.errors import InputError, StateError
 from roadmirror.log.batches import Batch
 from roadmirror.log.writer import Stored, Writer
-from roadmirror.matching.roads import can_match
+from roadmirror.matching.road_index import can_match
 from roadmirror.model.model import Model
 from roadmirror.network.segments import Network
 from roadmirror.observations.fixes import parse_fixes

@@ -10,7 +10,7 @@ from roadmirror.tables.decoding import marked_encoding, stray_bytes_as_western
 from roadmirror.tables.delimited import delimited_rows
 from roadmirror.tables.layouts import Layout
 from roadmirror.tables.options import ReadOptions, check_encoding
-from roadmirror.tables.rows import Reading, Rows, quote
+from roadmirror.tables.rows import ReadContext, Rows, quote
 
 _TAKEN = re.compile(r"$|text/(?!html|xml)|application/.*(json|csv|excel|octet-stream|urlencoded)")
 _JSON_LINES = re.compile("ndjson|json-?l")
@@ -30,13 +30,13 @@ def body_rows(
             "as the body itself (with curl, --data-binary @FILE).",
             "unsupported_media_type",
         )
-    reading = Reading(layout, options, is_request=True)
+    context = ReadContext(layout, options, is_request=True)
     text = _as_utf8(body, content_type, options)
     if not text or text.isspace():
         raise InputError("The body is empty. Send JSON, JSON Lines or CSV.", "empty_body")
     if records.looks_like_json(text):
-        return _json_rows(text, bool(_JSON_LINES.search(content_type)), reading, max_rows)
-    return _csv_rows(text, reading, max_rows)
+        return _json_rows(text, bool(_JSON_LINES.search(content_type)), context, max_rows)
+    return _csv_rows(text, context, max_rows)
 
 
 def check_row_count(count: int, max_rows: int) -> None:
@@ -58,7 +58,7 @@ def _as_utf8(body: bytes, content_type: str, options: ReadOptions) -> bytes:
     return body.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in body else body
 
 
-def _json_rows(text: bytes, is_lines: bool, reading: Reading, max_rows: int) -> Rows:
+def _json_rows(text: bytes, is_lines: bool, context: ReadContext, max_rows: int) -> Rows:
     if len(text) > _CONTAINERS_A_ROW * max_rows:
         check_row_count(
             (text.count(b"{") + text.count(b"[") - _SLACK) // _CONTAINERS_A_ROW, max_rows
@@ -71,20 +71,20 @@ def _json_rows(text: bytes, is_lines: bool, reading: Reading, max_rows: int) -> 
     else:
         found = records.document_records(text)
         check_row_count(len(found), max_rows)
-    return records.record_rows(found, np.arange(len(found)), reading)
+    return records.record_rows(found, np.arange(len(found)), context)
 
 
 def _check_line_count(text: bytes, max_rows: int) -> None:
     check_row_count((text.count(b"\n") - _SLACK) // _LINES_A_ROW, max_rows)
 
 
-def _csv_rows(text: bytes, reading: Reading, max_rows: int) -> Rows:
+def _csv_rows(text: bytes, context: ReadContext, max_rows: int) -> Rows:
     _check_line_count(text, max_rows)
-    rows = next(delimited_rows([text.decode() + "\n"], reading))
+    rows = next(delimited_rows([text.decode() + "\n"], context))
     if len(rows.cells) < 2:
         raise InputError(
             "The body is neither JSON nor CSV with a header such as "
-            f"{','.join(group[0] for group in reading.layout.required)}. "
+            f"{','.join(group[0] for group in context.layout.required)}. "
             "With curl, send a file as --data-binary @FILE, since -d drops its line ends.",
             "bad_body",
         )

@@ -75,7 +75,7 @@ def _clock_ms(clock: re.Match[str]) -> int | None:
 def _days(text: str) -> dict[str, int]:
     """Days since 1970 for each order. A date that shows its own order is the same in all."""
     days = {}
-    for order, (year, month, day) in _readings(text).items():
+    for order, (year, month, day) in _orders(text).items():
         with suppress(ValueError):
             if len(year) in (2, 4) and len(day) <= 2:
                 century = 2000 * (len(year) == 2)
@@ -83,7 +83,7 @@ def _days(text: str) -> dict[str, int]:
     return {order: day - _EPOCH_DAY for order, day in days.items()}
 
 
-def _readings(text: str) -> dict[str, tuple[str, str, str]]:
+def _orders(text: str) -> dict[str, tuple[str, str, str]]:
     """The year, month and day that a text gives in each order."""
     if numbers := _THREE_NUMBERS.fullmatch(text):
         a, _, b, c = numbers.groups()

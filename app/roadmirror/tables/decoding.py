@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from roadmirror.errors import InputError
-from roadmirror.tables.rows import Reading, quote
+from roadmirror.tables.rows import ReadContext, quote
 
 BLOCK_CHARS = 16 << 20
 _LONGEST_CELL_LINES = 100
@@ -47,9 +47,9 @@ def stray_bytes_as_western(data: bytes) -> str:
         return data.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
 
-def text_blocks(file: IO[bytes], reading: Reading) -> Iterator[str]:
+def text_blocks(file: IO[bytes], context: ReadContext) -> Iterator[str]:
     """A file's text in blocks of whole rows, with each line ended by a line feed alone."""
-    encoding = marked_encoding(file.read(4)) or reading.options.encoding or "utf-8"
+    encoding = marked_encoding(file.read(4)) or context.options.encoding or "utf-8"
     file.seek(0)
     text = io.TextIOWrapper(file, encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     try:
@@ -58,7 +58,7 @@ def text_blocks(file: IO[bytes], reading: Reading) -> Iterator[str]:
             if block.count('"') % 2:
                 block += _rest_of_quoted_cell(text)
             block = block.lstrip("\ufeff").rstrip("\x1a")
-            yield _mend_stray_bytes(block if block.endswith("\n") else block + "\n", reading)
+            yield _mend_stray_bytes(block if block.endswith("\n") else block + "\n", context)
     except UnicodeError as error:
         raise InputError(
             f"The text is not {encoding}. Give the right --text-encoding, or save it as UTF-8.",
@@ -73,7 +73,7 @@ def _rest_of_quoted_cell(text: IO[str]) -> str:
     return "".join(lines)
 
 
-def _mend_stray_bytes(block: str, reading: Reading) -> str:
+def _mend_stray_bytes(block: str, context: ReadContext) -> str:
     """Read what is not UTF-8 as Windows-1252, aloud, and only if the result looks Western."""
     stray = None if block.isascii() else _STRAY_BYTE.search(block)
     if not stray:
@@ -87,10 +87,10 @@ def _mend_stray_bytes(block: str, reading: Reading) -> str:
             "bad_encoding",
         )
     block = block.translate(_WINDOWS_1252)
-    if not reading.assumed_code_page:
-        reading.assumed_code_page = True
+    if not context.assumed_code_page:
+        context.assumed_code_page = True
         sample_text = block[max(stray.start() - 10, 0) : stray.end() + 10]
-        reading.warn(
+        context.warn(
             f"the text is not UTF-8 and was read as Windows-1252, as in {quote(sample_text)}. "
             "If that looks wrong, give --text-encoding."
         )

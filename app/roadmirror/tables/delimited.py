@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.rows import ReadContext, Rows
 from roadmirror.tables.spreadsheet import unguard
 
 _SEPARATORS = ",;\t|"
@@ -24,15 +24,15 @@ class _Header(NamedTuple):
     names: list[str]
 
 
-def delimited_rows(blocks: Iterable[str], reading: Reading) -> Iterator[Rows]:
+def delimited_rows(blocks: Iterable[str], context: ReadContext) -> Iterator[Rows]:
     """The rows under the header, without the empty ones. A file's rows keep their places in it."""
     blocks = iter(blocks)
     first = next(blocks)
     header = _find_header(
-        first[:_REQUEST_HEADER_WITHIN_CHARS] if reading.is_request else first, reading
+        first[:_REQUEST_HEADER_WITHIN_CHARS] if context.is_request else first, context
     )
-    reading.point_is_decimal = header.separator == ","
-    columns = reading.choose(_clean_names(header.names))
+    context.point_is_decimal = header.separator == ","
+    columns = context.choose(_clean_names(header.names))
     start = 0
     for block in itertools.chain([first], blocks):
         table = _split(block, header, set(columns.values()))
@@ -44,7 +44,7 @@ def delimited_rows(blocks: Iterable[str], reading: Reading) -> Iterator[Rows]:
         if not keep.all():
             table, place = table.filter(keep), place[keep]
         cells = {ours: table[str(position)] for ours, position in columns.items()}
-        rows = Rows(reading, cells, np.arange(len(place)) if reading.is_request else place)
+        rows = Rows(context, cells, np.arange(len(place)) if context.is_request else place)
         if table["beyond"].null_count() < table.height:
             rows.reject(
                 table["beyond"].is_not_null().to_numpy(),
@@ -56,7 +56,7 @@ def delimited_rows(blocks: Iterable[str], reading: Reading) -> Iterator[Rows]:
         yield rows
 
 
-def _find_header(text: str, reading: Reading) -> _Header:
+def _find_header(text: str, context: ReadContext) -> _Header:
     """The row that names the most of our columns; of equals, the first that is not a title."""
     ranked = []
     for separator in _SEPARATORS:
@@ -66,7 +66,7 @@ def _find_header(text: str, reading: Reading) -> _Header:
             while names and not names[-1]:
                 names.pop()
             header = _Header(separator, row, names)
-            known = reading.layout.recognised(names, reading.options.columns)
+            known = context.layout.recognised(names, context.options.columns)
             if known >= _SURE_COLUMNS:
                 return header
             candidates.append((known, sum(map(bool, names)), header))

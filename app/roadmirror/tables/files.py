@@ -17,11 +17,11 @@ from roadmirror.tables.delimited import delimited_rows
 from roadmirror.tables.layouts import Layout
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport
-from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.rows import ReadContext, Rows
 from roadmirror.tables.sources import SAVE_AS_CSV, ending, find_sources, naming_faults
 
 Checked = TypeVar("Checked")
-RowReader: TypeAlias = Callable[[IO[bytes], Reading], Iterator[Rows]]
+RowReader: TypeAlias = Callable[[IO[bytes], ReadContext], Iterator[Rows]]
 
 PARQUET_CHUNK_CELLS = 4_000_000
 _UNREADABLE = {
@@ -35,14 +35,14 @@ _UNREADABLE = {
 }
 
 
-def table_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
+def table_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
     """The rows of a file in CSV, Parquet or one of the JSON forms."""
     head = file.read(16)
     file.seek(0)
     for signature, remedy in _UNREADABLE.items():
         if head.startswith(signature):
             raise InputError(remedy, "unknown_format")
-    return _parquet_rows(file, reading) if head.startswith(b"PAR1") else _text_rows(file, reading)
+    return _parquet_rows(file, context) if head.startswith(b"PAR1") else _text_rows(file, context)
 
 
 def read_files(
@@ -63,18 +63,18 @@ def read_files(
     skipped = []
     found_table = False
     for source in find_sources(paths, report.warn):
-        reading = Reading(layout, options, source.name, report, window=window)
+        context = ReadContext(layout, options, source.name, report, window=window)
         rows_before = own.rows_read
         try:
             with naming_faults(source.name), source.open() as file:
-                for rows in read_rows(file, reading):
+                for rows in read_rows(file, context):
                     checked = check(rows)
                     rows.account(report)
                     rows.account(own)
                     yield checked
             found_table = True
             if own.rows_read == rows_before and window is None:
-                reading.warn("the table has no rows.")
+                context.warn("the table has no rows.")
         except InputError as error:
             is_other_file = error.code in ("missing_column", "empty_file")
             if not (source.is_listed and is_other_file and own.rows_read == rows_before):
@@ -88,11 +88,11 @@ def read_files(
         own.require_usable_rows(paths)
 
 
-def _parquet_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
+def _parquet_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
     on_disk = isinstance(file, io.BufferedReader)
     table = pl.scan_parquet(file if on_disk else io.BytesIO(file.read()))
     header = table.collect_schema().names()
-    columns = reading.choose(header)
+    columns = context.choose(header)
     wanted = table.select(cs.by_index(place).alias(ours) for ours, place in columns.items())
     wanted = wanted.with_columns(
         (cs.categorical() | cs.enum() | cs.boolean() | cs.by_dtype(pl.Null)).cast(pl.String),
@@ -100,35 +100,35 @@ def _parquet_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
     )
     step = max(PARQUET_CHUNK_CELLS // len(columns), 1)
     window = range(table.select(pl.len()).collect().item())
-    if reading.window is not None:
-        window = window[reading.window.start : reading.window.stop]
+    if context.window is not None:
+        window = window[context.window.start : context.window.stop]
     for start in window[::step]:
         chunk = wanted.slice(start, min(step, window.stop - start)).collect()
-        yield Rows(reading, chunk.to_dict(), np.arange(start, start + chunk.height))
+        yield Rows(context, chunk.to_dict(), np.arange(start, start + chunk.height))
 
 
-def _text_rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
-    blocks = text_blocks(file, reading)
+def _text_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
+    blocks = text_blocks(file, context)
     first = next(blocks, "")
     if not first.strip():
         raise InputError("The file is empty.", "empty_file")
     head = first.encode()
     blocks = itertools.chain([first], blocks)
-    named_json = "json" in ending(Path(reading.name)) and b"{" in head
+    named_json = "json" in ending(Path(context.name)) and b"{" in head
     if not (named_json or records.looks_like_json(head)):
-        yield from delimited_rows(blocks, reading)
+        yield from delimited_rows(blocks, context)
     elif records.is_json_lines(head):
-        yield from _json_lines_rows(blocks, reading)
+        yield from _json_lines_rows(blocks, context)
     else:
         found = records.document_records("".join(blocks).encode())
-        yield records.record_rows(found, np.arange(len(found)), reading)
+        yield records.record_rows(found, np.arange(len(found)), context)
 
 
-def _json_lines_rows(blocks: Iterable[str], reading: Reading) -> Iterator[Rows]:
+def _json_lines_rows(blocks: Iterable[str], context: ReadContext) -> Iterator[Rows]:
     start = 0
     for block in blocks:
         lines = block.encode().splitlines()
         filled = [number for number, line in enumerate(lines) if line.strip()]
         found = records.line_records(lines[number] for number in filled)
-        yield records.record_rows(found, start + np.array(filled, np.int64), reading)
+        yield records.record_rows(found, start + np.array(filled, np.int64), context)
         start += len(lines)

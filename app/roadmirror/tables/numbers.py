@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Bools, Floats
-from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.rows import ReadContext, Rows
 
 BLANKS = ["", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"]
 _MARKS = {"point": (r"\.", ","), "comma": (",", ".")}  # the decimal mark, the thousands mark
@@ -30,7 +30,7 @@ def read_numbers(rows: Rows, name: str, ceiling: float) -> Numbers:
     if column.dtype.is_numeric():
         return _finite(_floats(column), np.zeros(len(rows), bool))
     text = rows.text(name)
-    plain = _read_plain(rows.reading, name, text)
+    plain = _read_plain(rows.context, name, text)
     if plain is not None and plain.null_count() == text.null_count():
         return _finite(plain.to_numpy(), np.zeros(len(rows), bool))
     text = text.str.normalize("NFKC").str.strip_chars().str.replace("−", "-", literal=True)
@@ -50,13 +50,13 @@ def _finite(values: Floats, garbled: Bools) -> Numbers:
     return Numbers(np.where(infinite, np.nan, values), garbled | infinite)
 
 
-def _read_plain(reading: Reading, name: str, text: pl.Series) -> pl.Series | None:
+def _read_plain(context: ReadContext, name: str, text: pl.Series) -> pl.Series | None:
     """The quick way, for a column whose decimal mark is beyond doubt and is its only mark."""
-    stated = reading.options.decimal
-    if reading.point_is_decimal and stated != "comma":
+    stated = context.options.decimal
+    if context.point_is_decimal and stated != "comma":
         return text.cast(pl.Float64, strict=False)
     used = {mark for mark, (sign, _) in _MARKS.items() if text.str.contains(sign).any()}
-    seen = reading.decimal_marks.setdefault(name, set())
+    seen = context.decimal_marks.setdefault(name, set())
     if len(used) == 1 and text.str.contains(_SURELY_DECIMAL).any():
         seen |= used
     known = {stated} if stated else seen
@@ -66,14 +66,14 @@ def _read_plain(reading: Reading, name: str, text: pl.Series) -> pl.Series | Non
 
 
 def _read_local(rows: Rows, name: str, text: pl.Series, ceiling: float) -> Floats:
-    reading = rows.reading
-    if reading.options.decimal:
-        return _read_with(text, reading.options.decimal)
+    context = rows.context
+    if context.options.decimal:
+        return _read_with(text, context.options.decimal)
     point, comma = _read_with(text, "point"), _read_with(text, "comma")
-    if reading.point_is_decimal:
+    if context.point_is_decimal:
         comma = np.where(np.abs(point) < np.abs(comma), np.nan, comma)
     unclear = np.isfinite(point) & np.isfinite(comma) & (point != comma)
-    seen = reading.decimal_marks.setdefault(name, set())
+    seen = context.decimal_marks.setdefault(name, set())
     for mark, this, other in (("point", point, comma), ("comma", comma, point)):
         only_this = np.isfinite(this) & np.isnan(other)
         too_much = unclear & (np.abs(other) > np.maximum(ceiling, np.abs(this)))

@@ -13,7 +13,7 @@ import polars as pl
 
 from roadmirror.arrays import Ints
 from roadmirror.errors import InputError, TooLargeError
-from roadmirror.tables.rows import Reading, Rows
+from roadmirror.tables.rows import ReadContext, Rows
 
 MAX_DEPTH = 32
 MAX_KEYS = 1000
@@ -95,7 +95,7 @@ def _is_too_deep(text: bytes) -> bool:
     return bool(np.cumsum(_STEP[marks] * ~in_string, dtype=np.int32).max(initial=0) > MAX_DEPTH)
 
 
-def record_rows(records: list[Any], index: Ints, reading: Reading) -> Rows:
+def record_rows(records: list[Any], index: Ints, context: ReadContext) -> Rows:
     """Records as columns. Each record is taken alone, so they may differ in keys and types."""
     misfits = np.zeros(len(records), bool)
     if set(map(type, records)) - {dict}:
@@ -105,16 +105,16 @@ def record_rows(records: list[Any], index: Ints, reading: Reading) -> Rows:
     if {"geometry", "properties"} <= keys:
         records = [_flatten(record) for record in records]
         keys = set().union(*records)
-    if reading.is_request and len(keys) > MAX_KEYS:
+    if context.is_request and len(keys) > MAX_KEYS:
         raise TooLargeError(
             f"The rows have more than {MAX_KEYS:,} different keys.", "too_many_keys"
         )
     header = sorted(keys)
     cells = {
         ours: _column(_values(records, [header[position] for position in positions]))
-        for ours, positions in (reading.bind(header) if header else {}).items()
+        for ours, positions in (context.bind(header) if header else {}).items()
     }
-    rows = Rows(reading, cells, index)
+    rows = Rows(context, cells, index)
     rows.reject(misfits, "bad_row", lambda _: "The row is not a valid JSON object.")
     return rows
 

@@ -19,7 +19,7 @@ _LONGEST_QUOTE = 60
 
 
 @dataclass
-class Reading:
+class ReadContext:
     """One file or body being read, and what its rows have shown of its conventions so far."""
 
     layout: Layout
@@ -82,8 +82,8 @@ class _Fault(NamedTuple):
 class Rows:
     """Cells under our column names. A row leaves ``good`` at its first fault."""
 
-    def __init__(self, reading: Reading, cells: dict[str, pl.Series], index: Ints) -> None:
-        self.reading = reading
+    def __init__(self, context: ReadContext, cells: dict[str, pl.Series], index: Ints) -> None:
+        self.context = context
         self.cells = cells
         self.index = index  # from 0: the place in the file, or among a request's rows
         self.good: Bools = np.ones(len(index), bool)
@@ -101,7 +101,7 @@ class Rows:
     def among(self, names: Iterable[str]) -> list[str]:
         """Those of some alternative columns that are here; only the user's, if the user chose."""
         here = [name for name in names if name in self.cells]
-        stated = dict(self.reading.options.columns)
+        stated = dict(self.context.options.columns)
         return [name for name in here if name in stated] or here
 
     def present(self, name: str) -> Bools:
@@ -140,7 +140,7 @@ class Rows:
         report.rows_read += len(self)
         for code, rows, explain in self._faults:
             examples = [
-                f"{self.reading.name}, row {self.index[row] + 1}: {explain(row)}"
+                f"{self.context.name}, row {self.index[row] + 1}: {explain(row)}"
                 for row in rows[:EXAMPLES_KEPT].tolist()
             ]
             if code in _UNSETTLED:

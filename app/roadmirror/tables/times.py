@@ -15,8 +15,8 @@ from roadmirror.tables.dates import spell_out
 from roadmirror.tables.iso import ISO_SHAPE, read_iso
 from roadmirror.tables.layouts import OBSERVATIONS, TIME_COLUMNS, header_key
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.rows import Reading, Rows, quote
-from roadmirror.tables.zones import both_readings, settle_by_order
+from roadmirror.tables.rows import ReadContext, Rows, quote
+from roadmirror.tables.zones import both_instants, settle_by_order
 
 # Narrow enough that a number's size tells its unit, and that no date such as 20240301 is an epoch.
 EARLIEST_MS = datetime(1990, 1, 1, tzinfo=UTC).timestamp() * 1000
@@ -32,11 +32,11 @@ _ISO_SHAPES_IN_BULK = 4
 
 def parse_time_ms(text: str, timezone: str | None) -> int:
     """One time, such as a command's argument. A date alone means its midnight."""
-    reading = Reading(OBSERVATIONS, ReadOptions(timezone))
+    context = ReadContext(OBSERVATIONS, ReadOptions(timezone))
     spelled = spell_out(text)
     clock = " 00:00" if spelled.ms_by_order and not spelled.has_clock else ""
     cell = (text + clock).encode(errors="replace").decode()
-    rows = Rows(reading, {"timestamp": pl.Series([cell])}, np.zeros(1, np.int64))
+    rows = Rows(context, {"timestamp": pl.Series([cell])}, np.zeros(1, np.int64))
     time_ms = read_times_ms(rows, series=rows.index)
     for rejection in rows.rejections():
         cause = rejection.message.removeprefix("timestamp ").rpartition(". ")[0]
@@ -78,14 +78,14 @@ def _reject_if_misnamed(rows: Rows, absent: Bools) -> None:
     """A time under a name that we do not know must not silently become "now"."""
     if rows.among(TIME_COLUMNS):
         return
-    suspect = next((c for c in rows.reading.header if _TIME_LIKE.match(header_key(c))), None)
+    suspect = next((c for c in rows.context.header if _TIME_LIKE.match(header_key(c))), None)
     if suspect is not None:
         message = f"The timestamp is missing. If {quote(suspect)} holds it, name that timestamp."
         rows.reject(absent, "missing_time", lambda _: message)
 
 
 def _read_column(rows: Rows, name: str, wanted: Bools, series: Ints) -> Floats:
-    column, options = rows.cells[name], rows.reading.options
+    column, options = rows.cells[name], rows.context.options
     if isinstance(column.dtype, pl.Datetime):
         is_naive = column.dtype.time_zone is None or options.local_times
         # Databases write "infinity" as a number that no calendar function survives.
@@ -123,13 +123,13 @@ def _read_cells(rows: Rows, name: str, wanted: Bools) -> tuple[Floats, Bools]:
     if not len(rest):
         return time_ms, naive
     text = rows.text(name)
-    if rows.reading.options.local_times:
+    if rows.context.options.local_times:
         text = text.str.replace(_OFFSET, "${1}")
     for _ in range(_ISO_SHAPES_IN_BULK):
         shape = ISO_SHAPE.fullmatch(text[int(rest[0])] or "")
         if not shape:
             break
-        _warn_of_npmrds_times(rows.reading, shape)
+        _warn_of_npmrds_times(rows.context, shape)
         time_ms[rest] = read_iso(text if len(rest) == len(text) else text.gather(rest), shape)
         naive[rest] = not shape["offset"]
         rest = rest[~(time_ms[rest] >= EARLIEST_MS)]
@@ -154,10 +154,10 @@ def _from_epoch(numbers: Floats) -> Floats:
     return time_ms.round()
 
 
-def _warn_of_npmrds_times(reading: Reading, shape: re.Match[str]) -> None:
-    header = header_key(reading.headers.get("timestamp", ""))
+def _warn_of_npmrds_times(context: ReadContext, shape: re.Match[str]) -> None:
+    header = header_key(context.headers.get("timestamp", ""))
     if shape["offset"] == "Z" and header == "measurementtstamp":
-        reading.warn(
+        context.warn(
             "the times are marked Z and were read as UTC. NPMRDS times can be local in spite of "
             "that mark: if the rush hours look shifted, give --local-times."
         )
@@ -167,14 +167,14 @@ def _read_spelled(
     rows: Rows, name: str, text: pl.Series, at: Ints, time_ms: Floats, naive: Bools
 ) -> None:
     """Fill in the rows ``at``. The whole file must agree on the order of day, month and year."""
-    reading = rows.reading
+    context = rows.context
     distinct = text.unique()
     spelled = [spell_out(cell) for cell in distinct]
     which = text.cast(pl.Enum(distinct)).to_physical().to_numpy()
     for one in spelled:
-        reading.date_orders &= one.ms_by_order.keys() or reading.date_orders
-    stated = reading.options.date_order
-    orders = {stated} if stated else reading.date_orders or {"dmy", "mdy", "ymd"}
+        context.date_orders &= one.ms_by_order.keys() or context.date_orders
+    stated = context.options.date_order
+    orders = {stated} if stated else context.date_orders or {"dmy", "mdy", "ymd"}
     # Spreadsheets leave the clock off midnight, but a column of dates alone is no use.
     has_clocks = any(one.has_clock for one in spelled) or bool((time_ms >= EARLIEST_MS).any())
     meanings = [
@@ -196,7 +196,7 @@ def _read_spelled(
 
 
 def _to_utc(rows: Rows, name: str, wall_ms: Floats, series: Ints) -> Floats:
-    options, naive = rows.reading.options, np.isfinite(wall_ms)
+    options, naive = rows.context.options, np.isfinite(wall_ms)
     zone = options.timezone
     if zone is None:
         rows.reject(
@@ -208,7 +208,7 @@ def _to_utc(rows: Rows, name: str, wall_ms: Floats, series: Ints) -> Floats:
             ),
         )
         return wall_ms
-    earlier, later = both_readings(wall_ms, zone)
+    earlier, later = both_instants(wall_ms, zone)
     rows.reject(
         naive & np.isnan(earlier),
         "nonexistent_time",
@@ -222,7 +222,7 @@ def _to_utc(rows: Rows, name: str, wall_ms: Floats, series: Ints) -> Floats:
         return earlier
     fallback = {"earlier": earlier, "later": later}.get(options.repeated_hour or "", np.nan)
     # A request's rows are each taken alone, so that batching cannot change their meaning.
-    ordered = np.nan if rows.reading.is_request else settle_by_order(earlier, later, series)
+    ordered = np.nan if rows.context.is_request else settle_by_order(earlier, later, series)
     settled = np.where(repeated, np.where(np.isnan(ordered), fallback, ordered), earlier)
     rows.reject(
         repeated & np.isnan(settled),

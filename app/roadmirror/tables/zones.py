@@ -9,7 +9,7 @@ from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.tables.dates import DAY_MS
 
 
-def both_readings(wall_ms: Floats, timezone: str) -> tuple[Floats, Floats]:
+def both_instants(wall_ms: Floats, timezone: str) -> tuple[Floats, Floats]:
     """The earlier and the later instant of each wall-clock time; NaN if the clocks skipped it."""
     wall = pl.Series(wall_ms, nan_to_null=True).cast(pl.Int64).cast(pl.Datetime("ms"))
 
@@ -21,7 +21,7 @@ def both_readings(wall_ms: Floats, timezone: str) -> tuple[Floats, Floats]:
 
 
 def settle_by_order(earlier: Floats, later: Floats, series: Ints) -> Floats:
-    """Choose between two readings where the order of the rows leaves no doubt, else give NaN.
+    """Choose between two instants where the order of the rows leaves no doubt, else give NaN.
 
     In rows that run forward in time, the clock steps back exactly once that night: the rows before
     the step are of the first pass, the rest of the second. That is tried for the table as a

@@ -56,7 +56,7 @@ def can_match(network: Network) -> bool:
     return bool(np.any((east > west) | (north > south)))
 
 
-class Roads:
+class RoadIndex:
     """Segments without a line are never matched or driven through."""
 
     def __init__(self, network: Network) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.matching.candidates import find_candidates
 from roadmirror.matching.cleaning import Outcome, Waypoints
-from roadmirror.matching.roads import Roads
+from roadmirror.matching.road_index import RoadIndex
 from roadmirror.matching.viterbi import find_paths
 
 
 @dataclass(frozen=True, eq=False)
-class Route:
+class MatchedPaths:
     """The paths of all traces, end to end."""
 
     path: Ints  # the segments
@@ -41,21 +41,21 @@ class Route:
         return along_m
 
 
-def find_route(roads: Roads, waypoints: Waypoints) -> Route:
+def match_paths(roads: RoadIndex, waypoints: Waypoints) -> MatchedPaths:
     candidates = find_candidates(roads.pieces, waypoints)
-    path, paths = find_paths(roads.graph, roads.pieces, waypoints, candidates)
+    path, placed = find_paths(roads.graph, roads.pieces, waypoints, candidates)
     junction_m = np.append(0.0, np.cumsum(roads.graph.length_m[path]))
-    chosen = np.arange(len(paths.step)), paths.candidate
+    chosen = np.arange(len(placed.step)), placed.candidate
     piece = candidates.piece[chosen]
 
-    on_road = paths.step >= 0
-    trace = np.where(on_road, np.cumsum(paths.starts_trace) - 1, -1)
+    on_road = placed.step >= 0
+    trace = np.where(on_road, np.cumsum(placed.starts_trace) - 1, -1)
     alone = np.bincount(trace + 1)[trace + 1] == 1
     outcome = np.select([~on_road, alone], [Outcome.OFF_ROAD, Outcome.ISOLATED], Outcome.MATCHED)
-    along_m = np.where(on_road, junction_m[paths.step] + candidates.offset_m[chosen], 0.0)
-    return Route(
+    along_m = np.where(on_road, junction_m[placed.step] + candidates.offset_m[chosen], 0.0)
+    return MatchedPaths(
         path,
-        np.searchsorted(paths.step[paths.starts_trace], np.arange(len(path)), "right") - 1,
+        np.searchsorted(placed.step[placed.starts_trace], np.arange(len(path)), "right") - 1,
         junction_m,
         np.append(0.0, np.cumsum(roads.graph.length_m[path] / roads.free_flow_mps[path])),
         outcome,
@@ -63,6 +63,6 @@ def find_route(roads: Roads, waypoints: Waypoints) -> Route:
         along_m,
         waypoints.position,
         roads.pieces.direction[piece],
-        paths.settled,
+        placed.settled,
         np.where(along_m >= np.maximum.accumulate(along_m), roads.pieces.stretch[piece], 0),
     )

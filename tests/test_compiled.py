@@ -47,3 +47,17 @@ def test_with_no_folder_for_the_cache_kernels_still_run(tmp_path):
     done = run(tmp_path, XDG_CACHE_HOME=str(tmp_path / "cache"))
     assert done.stdout == "42 0\n"
     assert "no folder is writable" in done.stderr
+
+
+def test_a_cache_that_names_a_class_which_is_gone_is_compiled_again(tmp_path):
+    for name in ("Before", "After"):
+        (tmp_path / "pairs.py").write_text(
+            "from collections import namedtuple\n"
+            "from roadmirror.compiled import kernel\n"
+            f"Pair = {name} = namedtuple('{name}', 'a b')\n"
+            "@kernel\n"
+            "def total(pair):\n"
+            "    return pair.a + pair.b\n"
+        )
+        code = "from pairs import *; print(total(Pair(1, 2)))"
+        assert subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path) == b"3\n"

@@ -18,7 +18,14 @@ _FAST_MATH = {"contract", "reassoc", "nsz"}
 
 
 class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
-    """Numba's own cache makes a kernel fail if the disk is full."""
+    """Numba's own cache makes a kernel fail if the disk is full, or if a class was renamed."""
+
+    def load_overload(self, signature: object, target: object) -> object:
+        try:
+            return super().load_overload(signature, target)
+        except (ImportError, AttributeError):  # The index names a class of an earlier release.
+            Path(self._cache_file._index_path).unlink(missing_ok=True)
+            return None
 
     def save_overload(self, signature: object, compiled: object) -> None:
         try:

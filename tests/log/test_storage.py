@@ -60,7 +60,9 @@ def test_observations_come_back_exactly_and_follow_their_ids_to_another_network(
 def test_a_repeat_is_stored_once_even_after_a_restart(state):
     with closing(open_database(state)) as database:
         writer, batch = writer_for(database), numbered(0, 10)
-        twice = Batch(batch.segment_ids * 2, np.tile(batch.readings, 2))
+        twice = Batch(
+            batch.segment_ids * 2, np.tile(batch.readings, 2), np.tile(batch.network_keys, 2)
+        )
         assert writer.store(twice).new == 10
         assert writer.store(numbered(5, 10)).new == 5
     with closing(open_database(state)) as database:

@@ -26,6 +26,7 @@ from tests.service.scenes import (
     shows_jam,
     traffic_until,
 )
+from tests.service.test_faults import tamper
 
 
 @pytest.fixture(scope="module")
@@ -180,3 +181,21 @@ def test_a_new_model_reads_a_long_log_a_page_at_a_time(
     wait_until(lambda: serves(service, new))
     assert sum(added) == len(readings) > 4 * max(added)
     assert_as_if_uninterrupted(service.latest, readings)
+
+
+@pytest.mark.parametrize("logged_by", ["this release", "format 1"])
+def test_a_jam_stays_on_its_road_when_the_ids_are_dealt_anew(
+    serve, store, town, tmp_path, logged_by
+):
+    service = serve()
+    post_rows(service, jam(segment_id="s1"))
+    expected = service.cycle().snapshot.at(0).travel_time_s
+    if logged_by == "format 1":
+        service.stop()
+        tamper(str(tmp_path / "state"), "UPDATE batches SET network = 0")
+        tamper(str(tmp_path / "state"), "DELETE FROM networks")
+    renamed = Network(town.segments.with_columns(town.ids.reverse()))
+    new = ModelStore(store).save(calibrate(renamed, None, "UTC"))
+    service = serve() if logged_by == "format 1" else service
+    wait_until(lambda: serves(service, new))
+    np.testing.assert_allclose(service.latest.snapshot.at(0).travel_time_s, expected, rtol=1e-3)

@@ -1,7 +1,7 @@
 """Observations in the log: one table row for each batch, with its columns packed.
 
 A row for each observation would spend its time on indexes that nothing needs: the log is only
-ever read in order. Segments are stored by id, since a later model may have another network.
+ever read in order. Segments are stored by id, with the key of the network that has them.
 """
 
 import logging
@@ -16,6 +16,7 @@ import orjson
 from numpy.typing import NDArray
 
 from roadmirror.arrays import Bools, Ints
+from roadmirror.log import networks, schema
 from roadmirror.log.counters import Counters
 from roadmirror.log.database import Database, Session
 from roadmirror.network.segments import Network
@@ -35,24 +36,26 @@ _PRUNE_BATCHES = 500
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Observations that belong to no particular network."""
+    """Observations by segment id, each with the key of the network that it was made on."""
 
     segment_ids: list[str]
     readings: NDArray[Any]
+    network_keys: Ints
 
     @classmethod
     def of(cls, observations: Observations, network: Network) -> "Batch":
         readings = np.empty(len(observations), _READING)
         for name in _COLUMNS:
             readings[name] = getattr(observations, name)
-        return cls(network.ids.gather(observations.segment).to_list(), readings)
+        keys = np.full(len(readings), networks.key_of(network))
+        return cls(network.ids.gather(observations.segment).to_list(), readings, keys)
 
     @classmethod
     def empty(cls) -> "Batch":
-        return cls([], np.empty(0, _READING))
+        return cls([], np.empty(0, _READING), np.empty(0, np.int64))
 
     def on(self, network: Network) -> Observations:
-        """The observations of the segments that the network has."""
+        """Those whose ids the network has. Only ``Carrier`` checks that the road is the same."""
         segment = network.rows(self.segment_ids)
         known = segment >= 0
         return Observations.of(
@@ -66,13 +69,15 @@ class Batch:
     def where(self, keep: Bools) -> "Batch":
         if keep.all():
             return self
-        return Batch(list(compress(self.segment_ids, keep.tolist())), self.readings[keep])
+        segment_ids = list(compress(self.segment_ids, keep.tolist()))
+        return Batch(segment_ids, self.readings[keep], self.network_keys[keep])
 
     def __len__(self) -> int:
         return len(self.readings)
 
 
 def append(session: Session, counters: Counters, batch: Batch) -> None:
+    """Add a batch whose observations were all made on one network."""
     if not len(batch):
         return
     counters.last_row += len(batch)
@@ -80,13 +85,14 @@ def append(session: Session, counters: Counters, batch: Batch) -> None:
     segment_ids = orjson.dumps(batch.segment_ids)[1:-1]
     readings = batch.readings.tobytes()
     session.run(
-        "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?)",
+        "INSERT INTO batches VALUES (?, ?, ?, ?, ?, ?, ?)",
         counters.last_row,
         int(batch.time_ms.max()),
         counters.running_ms,
         _checksum(segment_ids, readings),
         segment_ids,
         readings,
+        int(batch.network_keys[0]),
     )
 
 
@@ -100,9 +106,10 @@ def read_page(session: Session, after_row: int, to_row: int, from_ms: int) -> tu
     if first_row is None:
         return Batch.empty(), to_row
     end_row = min(first_row + _PAGE_ROWS, to_row)
+    network = "network" if schema.version(session) > 1 else networks.UNRECORDED
     batch = _unpack(
         session.run(
-            """SELECT last_row, checksum, segment_ids, readings FROM batches
+            f"""SELECT last_row, checksum, segment_ids, readings, {network} FROM batches
             WHERE last_row BETWEEN ? AND ? AND newest_ms + 0 >= ? ORDER BY last_row""",
             first_row,
             end_row,
@@ -158,15 +165,21 @@ def _checksum(segment_ids: bytes, readings: bytes) -> int:
     return zlib.crc32(readings, zlib.crc32(segment_ids))
 
 
-def _unpack(rows: list[tuple[int, int, bytes, bytes]]) -> Batch:
-    all_ids, all_readings = [], bytearray()
-    for last_row, checksum, segment_ids, readings in rows:
+def _unpack(rows: list[tuple[int, int, bytes, bytes, int]]) -> Batch:
+    all_ids, all_readings, keys, sizes = [], bytearray(), [], []
+    for last_row, checksum, segment_ids, readings, key in rows:
         if checksum == _checksum(segment_ids, readings):
             all_ids.append(segment_ids)
             all_readings += readings
+            keys.append(key)
+            sizes.append(len(readings) // _READING.itemsize)
         else:
             logger.error(
                 "A batch in the log is damaged and was skipped. Check the disk.",
                 extra={"code": "damaged_batch", "last_row": last_row},
             )
-    return Batch(orjson.loads(b"[%b]" % b",".join(all_ids)), np.frombuffer(all_readings, _READING))
+    return Batch(
+        orjson.loads(b"[%b]" % b",".join(all_ids)),
+        np.frombuffer(all_readings, _READING),
+        np.repeat(np.array(keys, np.int64), sizes),
+    )

@@ -1,19 +1,62 @@
-"""The log as history to calibrate on."""
+"""The log as history: to calibrate on, or as a table for other programs."""
 
 from collections.abc import Iterator
 from contextlib import closing
 
+import polars as pl
+
 from roadmirror.log import batches
 from roadmirror.log.address import open_database
+from roadmirror.log.batches import BEGINNING_MS, Batch
+from roadmirror.log.carrying import Carrier, CarryReport
 from roadmirror.log.counters import read_counters
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
 
-def read_history(state: str, network: Network) -> Iterator[Observations]:
-    """What the log holds now for the network's segments, in chunks. A server may be running."""
+def read_history(
+    state: str,
+    network: Network,
+    since_ms: int = BEGINNING_MS,
+    report: CarryReport | None = None,
+    served: Network | None = None,
+) -> Iterator[Observations]:
+    """What the log holds now, carried over to the network, in chunks. A server may be running.
+
+    ``served`` stands in for the network of a log that has recorded none.
+    """
     with closing(open_database(state, read_only=True)) as database:
-        for batch in batches.read(
-            database, 0, read_counters(database).last_row, batches.BEGINNING_MS
-        ):
-            yield batch.on(network)
+        carrier = Carrier(database, network, report, served)
+        for batch in batches.read(database, 0, read_counters(database).last_row, since_ms):
+            yield carrier.observations(batch)
+
+
+def history_tables(
+    state: str,
+    since_ms: int = BEGINNING_MS,
+    network: Network | None = None,
+    report: CarryReport | None = None,
+) -> Iterator[pl.DataFrame]:
+    """The same as tables of observations. With no network, the rows are as they were logged."""
+    yield _table(Batch.empty())  # so that a table of no rows still has its columns
+    if network is not None:
+        for observations in read_history(state, network, since_ms, report):
+            yield _table(Batch.of(observations, network))
+        return
+    with closing(open_database(state, read_only=True)) as database:
+        yield from map(
+            _table, batches.read(database, 0, read_counters(database).last_row, since_ms)
+        )
+
+
+def _table(batch: Batch) -> pl.DataFrame:
+    vehicle = pl.Series(batch.readings["vehicle"]).replace(0, None).reinterpret(signed=False)
+    return pl.DataFrame(
+        {
+            "segment_id": pl.Series(batch.segment_ids, dtype=pl.String),
+            "timestamp": pl.Series(batch.time_ms).cast(pl.Datetime("ms", "UTC")),
+            "travel_time_s": batch.readings["travel_time_s"],
+            "count": batch.readings["count"],
+            "vehicle_id": "v" + vehicle.cast(pl.String),  # text, which no spreadsheet rounds
+        }
+    )

@@ -38,6 +38,10 @@ _MIGRATIONS = [
         "{postgres_only} ALTER TABLE head ADD COLUMN id BIGINT PRIMARY KEY DEFAULT 1",
         "{postgres_only} ALTER TABLE secret ADD PRIMARY KEY (vehicle_key)",
         "{postgres_only} ALTER TABLE padding REPLICA IDENTITY FULL",
+        "ALTER TABLE batches ADD COLUMN network BIGINT NOT NULL DEFAULT 0",
+        """CREATE TABLE networks (
+            network {row_key}, is_first BIGINT NOT NULL, retired_ms BIGINT,
+            data {bytes} NOT NULL)""",
     ],
 ]
 FORMAT_VERSION = len(_MIGRATIONS)
@@ -47,24 +51,29 @@ def migrate(session: Session, dialect: Mapping[str, str]) -> None:
     """Bring the log up to date. The caller keeps other servers out until it commits."""
     session.run("CREATE TABLE IF NOT EXISTS migrations (version BIGINT PRIMARY KEY)")
     found = check_format(session)
-    for version, statements in enumerate(_MIGRATIONS[found:], start=found + 1):
+    for number, statements in enumerate(_MIGRATIONS[found:], start=found + 1):
         for statement in statements:
             session.run(statement.format_map(dialect))
-        session.run("INSERT INTO migrations VALUES (?)", version)
+        session.run("INSERT INTO migrations VALUES (?)", number)
     if not found:
         session.run("INSERT INTO secret VALUES (?)", secrets.token_bytes(32))
 
 
+def version(session: Session) -> int:
+    """A log that is opened only to be read keeps its format."""
+    return int(session.run("SELECT coalesce(max(version), 0) FROM migrations")[0][0])
+
+
 def check_format(session: Session) -> int:
     """The log's format version, which must not be from a later release."""
-    [(found,)] = session.run("SELECT coalesce(max(version), 0) FROM migrations")
+    found = version(session)
     if found > FORMAT_VERSION:
         raise StateError(
             f"The log has format {found}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade roadmirror. The log was left as it is.",
             "state_too_new",
         )
-    return int(found)
+    return found
 
 
 def vehicle_key(session: Session) -> bytes:

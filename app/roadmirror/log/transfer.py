@@ -11,6 +11,7 @@ from roadmirror.log.address import open_database
 from roadmirror.log.counters import Counters, select_counters, transaction
 from roadmirror.log.database import Session
 from roadmirror.log.fix_queue import FIX_SCHEMA, TRACK_SCHEMA
+from roadmirror.log.networks import NETWORK_SCHEMA
 
 _BATCH_SCHEMA = pl.Schema(
     {
@@ -20,12 +21,14 @@ _BATCH_SCHEMA = pl.Schema(
         "checksum": pl.Int64(),
         "segment_ids": pl.Binary(),
         "readings": pl.Binary(),
+        "network": pl.Int64(),
     }
 )
 # For each table: its columns, how many of the first make its key, and the rows in a page.
 # The cache is left behind, since the first cycle rebuilds it.
 _TABLES = {
     "batches": (_BATCH_SCHEMA, 1, 200),
+    "networks": (NETWORK_SCHEMA, 1, 1),
     "fixes": (pl.Schema([*FIX_SCHEMA.items(), ("last_fix", pl.Int64())]), 2, 20_000),
     "tracks": (TRACK_SCHEMA, 1, 5_000),
 }
@@ -51,6 +54,7 @@ def copy_log(source: str, target: str) -> Counters:
             writing.run("UPDATE secret SET vehicle_key = ?", schema.vehicle_key(reading))
             writing.run("DELETE FROM checkpoint")
             writing.run("DELETE FROM announcement")
+            writing.run("DELETE FROM networks")
             for table in _TABLES:
                 for page in _pages(reading, table):
                     writing.insert_new(table, page)
@@ -59,8 +63,10 @@ def copy_log(source: str, target: str) -> Counters:
 
 def _pages(session: Session, table: str) -> Iterator[pl.DataFrame]:
     columns, key_width, page_rows = _TABLES[table]
-    if table == "fixes" and schema.check_format(session) == 1:  # A source is not migrated.
-        columns = pl.Schema({name: columns[name] for name in columns if name != "in_traffic"})
+    if schema.version(session) == 1:  # A source is not migrated.
+        if table not in ("batches", "fixes", "tracks"):
+            return
+        columns = pl.Schema({n: columns[n] for n in columns if n not in ("in_traffic", "network")})
     key, marks = ", ".join(columns.names()[:key_width]), ", ".join("?" * key_width)
     select = f"SELECT {', '.join(columns)} FROM {table}"
     order = f"ORDER BY {key} LIMIT {page_rows}"

@@ -1,11 +1,15 @@
 """A new model catches up with the log on a thread of its own, while the old one's cycles go on."""
 
+import logging
 import threading
 from concurrent.futures import CancelledError, Future, wait
 
+from roadmirror.log import networks
 from roadmirror.service.log_engine import LogEngine
 from roadmirror.service.publication import Publication
 from roadmirror.service.replica import Replica
+
+logger = logging.getLogger(__name__)
 
 
 class Candidate:
@@ -27,10 +31,13 @@ class Candidate:
     def _run(self, replica: Replica, last_row: int, time_ms: int) -> None:
         try:
             model = replica.models.load(self.version)
+            networks.record(replica.database, model.network)
             engine = LogEngine(replica.database, model, replica.settings.late_window_ms)
             engine.resume(time_ms, use_checkpoint=False)
             engine.catch_up(last_row, time_ms, self._stop_if_cancelled)
             engine.cycle(last_row, time_ms)
+            for line in engine.carrier.report.describe():
+                logger.info(line, extra={"code": "history_carried", "model": self.version})
         except Exception as error:
             self._engine.set_exception(error)
         else:

@@ -5,7 +5,7 @@ import math
 import time
 
 from roadmirror.errors import StateError
-from roadmirror.log import batches, cache
+from roadmirror.log import batches, cache, networks
 from roadmirror.log.counters import Counters, read_counters, transaction
 from roadmirror.log.database import Lease
 from roadmirror.service.candidate import Candidate
@@ -215,6 +215,8 @@ class Leader:
                     self._prunable = batches.prune(
                         session, counters, log_engine.snapshot.time_ms, keep_ms
                     )
+                    if not self._prunable:
+                        networks.prune(session, counters, log_engine.model.network, keep_ms)
         except Exception as error:
             self._replica.health.report("housekeeping", error)
 

@@ -7,6 +7,7 @@ from roadmirror.engine.engine import Engine
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.errors import StateError
 from roadmirror.log import batches, cache
+from roadmirror.log.carrying import Carrier
 from roadmirror.log.database import Database
 from roadmirror.model.model import Model
 from roadmirror.service.score import LiveScore
@@ -19,6 +20,7 @@ class LogEngine:
         self._database = database
         self._late_window_ms = late_window_ms
         self.model = model
+        self.carrier = Carrier(database, model.network)
         self.engine = Engine(model, late_window_ms)
         self.snapshot: Snapshot | None = None
         self.score = LiveScore()
@@ -64,7 +66,7 @@ class LogEngine:
 
     def _read(self, last_row: int, from_ms: int) -> None:
         for batch in batches.read(self._database, self._row, last_row, from_ms):
-            observations = batch.on(self.model.network)
+            observations = self.carrier.observations(batch)
             if self.snapshot:
                 self.score = self.score.including(observations, self.snapshot)
             self.engine.add(observations)

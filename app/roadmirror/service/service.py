@@ -66,6 +66,7 @@ class Service:
             with database.read() as session:
                 last, key = cache.read_announcement(session), schema.vehicle_key(session)
             models = ServingModel(store, self._health, last.model if last else None)
+            models.record_networks(database, last.model if last else None)
             on_failure.pop_all()
         if settings.vehicle_key:
             key = hashlib.sha256(settings.vehicle_key.get_secret_value().encode()).digest()

@@ -2,8 +2,11 @@
 
 import logging
 import time
+from contextlib import suppress
 
 from roadmirror.errors import ModelError, RoadmirrorError
+from roadmirror.log import networks
+from roadmirror.log.database import Database
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore
 from roadmirror.service.health import Health
@@ -30,6 +33,15 @@ class ServingModel:
             except ModelError:
                 raise error from None
             self.refuse(None, error)
+
+    def record_networks(self, database: Database, last_served: str | None) -> None:
+        """Tell the log of our network, and first of the one that its unrecorded rows are of."""
+        with database.read() as session:
+            knows_none = networks.is_empty(session)
+        if knows_none and last_served:
+            with suppress(ModelError):
+                networks.record(database, self.load(last_served).network)
+        networks.record(database, self.current.network)
 
     def offer(self) -> str | None:
         """The store's current version, if it is another one and was not refused just now."""

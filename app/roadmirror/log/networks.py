@@ -1,0 +1,71 @@
+"""The networks that the logged ids refer to. The log keeps them, since models may be deleted."""
+
+import hashlib
+import io
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import polars as pl
+
+from roadmirror.log.counters import Counters, transaction
+from roadmirror.log.database import Database, Session
+from roadmirror.network.segments import Network
+
+# Format 1 did not record a batch's network. It is taken to be the first that the log was told of.
+UNRECORDED = 0
+NETWORK_SCHEMA = pl.Schema(
+    {"network": pl.Int64(), "is_first": pl.Int64(), "retired_ms": pl.Int64(), "data": pl.Binary()}
+)
+
+_COLUMNS = ("segment_id", "length_m", "geometry", "osm_nodes")
+_GRACE_MS = 86_400_000
+_keys: WeakKeyDictionary[Network, int] = WeakKeyDictionary()
+
+
+def key_of(network: Network) -> int:
+    """A digest of what tells the segments apart. Names and speed limits do not count."""
+    if network not in _keys:
+        digest = hashlib.blake2b(digest_size=8)
+        for part in network.segments.iter_slices(50_000):
+            nodes = part["osm_nodes"].cast(pl.List(pl.String)).list.join(" ").fill_null("")
+            digest.update("\0".join([*part["segment_id"], *nodes]).encode())
+            digest.update(np.asarray(part["length_m"], "<f8").tobytes())
+            digest.update(b"\0".join(part["geometry"].fill_null(b"")))
+        _keys[network] = int.from_bytes(digest.digest(), signed=True)
+    return _keys[network]
+
+
+def record(database: Database, network: Network) -> None:
+    """Keep a network, before any observation of it is logged."""
+    key = key_of(network)
+    with database.read() as session:
+        if session.run("SELECT 1 FROM networks WHERE network = ?", key):
+            return
+    data = io.BytesIO()
+    network.segments.select(_COLUMNS).write_parquet(data)
+    with transaction(database) as (session, _):
+        session.run(
+            "INSERT INTO networks VALUES (?, ?, NULL, ?) ON CONFLICT DO NOTHING",
+            key,
+            int(is_empty(session)),
+            data.getvalue(),
+        )
+
+
+def is_empty(session: Session) -> bool:
+    return not session.run("SELECT 1 FROM networks LIMIT 1")
+
+
+def read(session: Session, key: int) -> Network | None:
+    column, value = ("is_first", 1) if key == UNRECORDED else ("network", key)
+    rows = session.run(f"SELECT data FROM networks WHERE {column} = ?", value)
+    return Network.from_columns(pl.read_parquet(bytes(rows[0][0]))) if rows else None
+
+
+def prune(session: Session, counters: Counters, in_use: Network, keep_ms: int) -> None:
+    """Delete the networks that went out of use before the oldest observation that is kept."""
+    key, running_ms = key_of(in_use), counters.running_ms
+    retire = "UPDATE networks SET retired_ms = ? WHERE"
+    session.run(f"{retire} network <> ? AND retired_ms IS NULL", running_ms, key)
+    session.run(f"{retire} network = ? AND retired_ms IS NOT NULL", None, key)
+    session.run("DELETE FROM networks WHERE retired_ms < ?", running_ms - keep_ms - _GRACE_MS)

@@ -3,6 +3,7 @@
 import schemathesis
 
 schemathesis.serializer.alias("application/x-ndjson", "text/plain")
+schemathesis.serializer.alias("application/gpx+xml", "text/plain")
 
 
 def with_real_ids(value, name=None):

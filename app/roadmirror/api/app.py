@@ -15,8 +15,10 @@ from roadmirror.api.endpoints import (
     ingest,
     model_info,
     monitoring,
+    road_closures,
     route_times,
     stream,
+    traccar,
     travel_times,
 )
 from roadmirror.api.map import page
@@ -69,7 +71,17 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
     app.state.write_threads = anyio.CapacityLimiter(_WRITE_THREADS)
     app.state.cycle_threads = anyio.CapacityLimiter(_CYCLE_THREADS)
     problems.install_handlers(app)
-    for module in (ingest, travel_times, stream, route_times, model_info, monitoring, page):
+    for module in (
+        ingest,
+        traccar,
+        travel_times,
+        stream,
+        route_times,
+        road_closures,
+        model_info,
+        monitoring,
+        page,
+    ):
         app.include_router(module.router)
     describe_guards(app.openapi())
     return app

@@ -27,13 +27,12 @@ class ServerSettings(Settings):
 
     api_key: SecretStr | None = None
     read_key: SecretStr | None = None
+    post_key: SecretStr | None = None
     guard_reads: bool = False
     allow_keyless: bool = False
     allowed_hosts: Annotated[frozenset[str], NoDecode] = frozenset()
     cors_origins: Annotated[frozenset[str], NoDecode] = frozenset()
 
-    max_body_bytes: PositiveInt = 16 * MIB
-    max_rows: PositiveInt = 100_000
     max_requests_per_s: PositiveFloat = 2_000
     max_open_requests: PositiveInt = 512
     max_streams: PositiveInt = 256
@@ -65,7 +64,7 @@ class ServerSettings(Settings):
             raise ValueError("give a plain path such as /traffic, that is not one of the API's own")
         return prefix
 
-    @field_validator("api_key", "read_key")
+    @field_validator("api_key", "read_key", "post_key")
     @classmethod
     def _check_key(cls, key: SecretStr | None) -> SecretStr | None:
         """A key that no header can carry would lock everyone out."""
@@ -96,5 +95,12 @@ def load_settings(**flags: object) -> ServerSettings:
         raise InputError(
             "With ROADMIRROR_READ_KEY alone, readers could also write. "
             "Set ROADMIRROR_API_KEY too, to a different key."
+        )
+    if settings.post_key and (
+        settings.api_key is None or settings.post_key in (settings.api_key, settings.read_key)
+    ):
+        raise InputError(
+            "ROADMIRROR_POST_KEY must be a key of its own. "
+            "Set ROADMIRROR_API_KEY too, and give each a different value."
         )
     return settings

@@ -31,6 +31,14 @@ def serve(
             show_default="state",
         ),
     ] = None,
+    feed: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Read fixes or observations from http(s)://..., mqtt(s)://HOST/TOPIC or "
+            "kafka://HOST/TOPIC. Repeat it for more feeds.",
+            metavar="URL",
+        ),
+    ] = None,
     host: Host = None,
     port: Port = None,
     clock: Annotated[
@@ -55,6 +63,7 @@ def serve(
     settings = load_settings(
         store=store,
         state=state,
+        feed=feed or None,
         host=host,
         port=port,
         clock=clock,

@@ -42,6 +42,12 @@ _MIGRATIONS = [
         """CREATE TABLE networks (
             network {row_key}, is_first BIGINT NOT NULL, retired_ms BIGINT,
             data {bytes} NOT NULL)""",
+        """CREATE TABLE closures (
+            id TEXT PRIMARY KEY, segment_ids {bytes} NOT NULL, from_ms BIGINT NOT NULL,
+            until_ms BIGINT NOT NULL, reason TEXT, lifted BIGINT NOT NULL,
+            revision BIGINT NOT NULL)""",
+        """CREATE {cache} TABLE feeds (
+            name TEXT PRIMARY KEY, state TEXT NOT NULL, detail TEXT NOT NULL, newest_ms BIGINT)""",
     ],
 ]
 FORMAT_VERSION = len(_MIGRATIONS)

@@ -8,6 +8,7 @@ import polars as pl
 from roadmirror.errors import StateError
 from roadmirror.log import schema
 from roadmirror.log.address import open_database
+from roadmirror.log.closure_table import CLOSURE_SCHEMA
 from roadmirror.log.counters import Counters, select_counters, transaction
 from roadmirror.log.database import Session
 from roadmirror.log.fix_queue import FIX_SCHEMA, TRACK_SCHEMA
@@ -31,6 +32,7 @@ _TABLES = {
     "networks": (NETWORK_SCHEMA, 1, 1),
     "fixes": (pl.Schema([*FIX_SCHEMA.items(), ("last_fix", pl.Int64())]), 2, 20_000),
     "tracks": (TRACK_SCHEMA, 1, 5_000),
+    "closures": (CLOSURE_SCHEMA, 1, 200),
 }
 
 
@@ -45,7 +47,7 @@ def copy_log(source: str, target: str) -> Counters:
         if lease is None:
             raise StateError("A server is using the target. Stop it first.", "state_in_use")
         with transaction(lease) as (writing, counters):
-            if counters.last_row or counters.last_fix:
+            if counters.last_row or counters.last_fix or writing.run("SELECT 1 FROM closures"):
                 raise StateError(
                     "The target already holds a log. Choose a new folder or an empty database.",
                     "state_not_empty",

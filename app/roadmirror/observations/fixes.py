@@ -5,7 +5,6 @@ Both give frames of ``vehicle`` (a keyed hash), ``time_ms``, ``lat``, ``lon``, `
 request.
 """
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, TypeAlias
@@ -14,11 +13,10 @@ import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Bools, Floats
-from roadmirror.observations.gpx import gpx_rows
+from roadmirror.observations.gpx import gpx_rows, looks_like_xml, posted_gpx_rows
 from roadmirror.observations.gtfs_realtime import feed_rows, looks_like_feed
 from roadmirror.observations.vehicle_ids import hash_vehicles
 from roadmirror.tables.bodies import body_rows
-from roadmirror.tables.decoding import marked_encoding
 from roadmirror.tables.files import read_files, table_rows
 from roadmirror.tables.flags import read_flags
 from roadmirror.tables.layouts import FIXES
@@ -63,9 +61,11 @@ def parse_fixes(
     max_rows: int,
     area: Area | None = None,
 ) -> tuple[pl.DataFrame, list[Rejection]]:
-    """The fixes in a request, which may also be a GTFS-realtime feed, and the rejected rows."""
+    """The fixes in a request, which may also be GTFS-realtime or GPX, and the rejected rows."""
     if "protobuf" in content_type.lower() or looks_like_feed(body):
         rows = feed_rows(body, ReadContext(FIXES, options, is_request=True), max_rows)
+    elif looks_like_xml(body[:256]):
+        rows = posted_gpx_rows(body, ReadContext(FIXES, options, is_request=True), max_rows)
     else:
         rows = body_rows(body, content_type, FIXES, options, max_rows)
     return _check_fixes(rows, area, vehicle_key, now_ms), rows.rejections()
@@ -76,8 +76,7 @@ def _file_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
     file.seek(0)
     if looks_like_feed(head):
         return iter([feed_rows(file.read(), context)])
-    is_xml = re.match(r"\ufeff?\s*<[?!g]", head.decode(marked_encoding(head) or "utf-8", "replace"))
-    return gpx_rows(file, context) if is_xml else table_rows(file, context)
+    return gpx_rows(file, context) if looks_like_xml(head) else table_rows(file, context)
 
 
 def _check_fixes(

@@ -1,6 +1,7 @@
 """GPX tracks as rows of fixes."""
 
 import io
+import re
 from collections.abc import Iterator
 from typing import IO, Any
 from xml.etree import ElementTree
@@ -8,9 +9,17 @@ from xml.etree import ElementTree
 import numpy as np
 
 from roadmirror.errors import InputError
+from roadmirror.tables.bodies import check_row_count
 from roadmirror.tables.decoding import marked_encoding
 from roadmirror.tables.records import record_rows
 from roadmirror.tables.rows import ReadContext, Rows
+
+_TAGS_A_POINT = 20  # that a request may hold for each row that is allowed
+
+
+def looks_like_xml(head: bytes) -> bool:
+    text = head.decode(marked_encoding(head) or "utf-8", "replace")
+    return bool(re.match(r"\ufeff?\s*<[?!g]", text))
 
 
 def gpx_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
@@ -22,6 +31,22 @@ def gpx_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
         start += len(records)
     if not start:
         raise InputError("The XML holds no GPX track points (trkpt).", "empty_file")
+
+
+def posted_gpx_rows(body: bytes, context: ReadContext, max_rows: int) -> Rows:
+    """A request has no name, so a track is known by its first point, also once it has grown."""
+    if b"<!ENTITY" in body.replace(b"\0", b""):
+        raise InputError("The GPX declares entities, which are not taken.", "bad_gpx")
+    check_row_count(body.count(b"<") // _TAGS_A_POINT, max_rows)
+    records = [
+        {"vehicle_id": f"gpx {points[0]}", **point}
+        for points in _tracks(io.BytesIO(body))
+        for point in points
+    ]
+    if not records:
+        raise InputError("The XML holds no GPX track points (trkpt).", "bad_gpx")
+    check_row_count(len(records), max_rows)
+    return record_rows(records, np.arange(len(records)), context)
 
 
 def _text(file: IO[bytes]) -> IO[str]:

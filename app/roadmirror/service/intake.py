@@ -1,7 +1,7 @@
 """From a request's body to rows on disk, with an account of every row."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -26,6 +26,7 @@ class Receipt:
     accepted: int
     duplicates: int
     rejected: list[Rejection]
+    newest_ms: int | None = field(default=None, compare=False)  # of the rows that were taken
 
 
 @dataclass
@@ -96,17 +97,21 @@ class Intake:
     def _store(
         self, kind: str, rows: Batch | pl.DataFrame, index: Ints, rejected: list[Rejection]
     ) -> Receipt:
-        new = duplicates = 0
+        new, duplicates, newest_ms = 0, 0, None
         if len(rows):
             stored = self._commit(rows)
             late = _refuse_late(stored, index)
             new, duplicates = stored.new, len(rows) - stored.new - len(late)
             rejected = rejected + late
+            time_ms = rows.time_ms if isinstance(rows, Batch) else rows["time_ms"].to_numpy()
+            newest_ms = int(time_ms.max()) if new or duplicates else None
         self.metrics.accepted.labels(kind).inc(new)
         self.metrics.duplicates.labels(kind).inc(duplicates)
         for code, count in Counter(rejection.code for rejection in rejected).items():
             self.metrics.rejected.labels(kind, code).inc(count)
-        return Receipt(new, duplicates, sorted(rejected, key=lambda rejection: rejection.index))
+        return Receipt(
+            new, duplicates, sorted(rejected, key=lambda rejection: rejection.index), newest_ms
+        )
 
     def _commit(self, rows: Batch | pl.DataFrame) -> Stored:
         try:

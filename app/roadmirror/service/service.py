@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from typing import Self
 
 from roadmirror.errors import InputError, StateError
@@ -21,6 +22,8 @@ from roadmirror.log.writer import Writer
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore
 from roadmirror.service.clock import Clock, ManualClock, WallClock, iso
+from roadmirror.service.closure_list import ClosureList
+from roadmirror.service.feed_reading import Feeds, checked_feed_urls
 from roadmirror.service.health import Health, Status
 from roadmirror.service.intake import Intake, Receipt
 from roadmirror.service.leader import Leader
@@ -56,6 +59,7 @@ class Service:
         self._led_well_at_s = self._abstain_until_s = -math.inf
         self._wake = threading.Event()
         self._thread = threading.Thread(target=self._run, name="cycles", daemon=True)
+        feed_urls = checked_feed_urls(settings)
         self.metrics = Metrics(self._publisher, self.clock, self.status)
 
         store = ModelStore(settings.store)
@@ -82,6 +86,8 @@ class Service:
         self._replica = Replica(
             settings, self.clock, database, models, self._publisher, self._health, self.metrics
         )
+        self.closures = ClosureList(self._replica)
+        self.feeds = Feeds(feed_urls, self._replica, self._intake)
 
     def start(self) -> None:
         """Return once there is a snapshot to serve. If there cannot be one, stop and say why."""
@@ -97,6 +103,7 @@ class Service:
         self._wake.set()
         if self._thread.is_alive():
             self._thread.join()
+        self.feeds.stop()
         leader, self._leader = self._leader, None
         with closing(self._replica.database), suppress(StateError):  # the log can rebuild it
             if leader:
@@ -122,7 +129,8 @@ class Service:
         return self._publisher.latest
 
     def status(self) -> Status:
-        return self._health.status(leader=self._leader is not None)
+        status = self._health.status(leader=self._leader is not None)
+        return replace(status, problems=status.problems | self.feeds.problems())
 
     def subscribe(self, subscriber: Subscriber) -> Callable[[], None]:
         """Have it called on the cycle thread with each publication. Returns how to unsubscribe."""
@@ -193,6 +201,8 @@ class Service:
     def _step(self, abstaining: bool) -> None:
         self._take_role(abstaining)
         self._writer.catch_up()
+        self.closures.refresh()
+        self.feeds.step(self._leader.lease if self._leader else None)
         if self._leader:
             self._leader.step()
         else:
@@ -210,6 +220,7 @@ class Service:
             if self._leader and self._leader.lease is not lease:
                 self._leader.drop_candidate()
                 self._leader = None
+                self.feeds.stop()
                 self._health.forget("model", "matching", "housekeeping")
                 logger.warning("Lost the lead.", extra={"code": "lead_lost"})
         if lease and not self._leader:

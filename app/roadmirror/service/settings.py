@@ -1,16 +1,16 @@
 """What an operator can set, by argument or by a ``ROADMIRROR_*`` variable."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, SecretStr
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import Field, PositiveInt, SecretStr, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 
 class Settings(BaseSettings):
     """The settings of the service. docs/operations.md explains each."""
 
-    # A database address may hold a password, so neither errors nor repr() show it.
+    # The address of a database or a feed may hold a password, so no error or repr() shows it.
     model_config = SettingsConfigDict(
         env_prefix="ROADMIRROR_",
         env_ignore_empty=True,
@@ -29,6 +29,15 @@ class Settings(BaseSettings):
     max_open_observations: int = Field(30_000_000, gt=0)
     max_pending_fixes: int = Field(2_000_000, gt=0)
     vehicle_key: SecretStr | None = None
+    feed: Annotated[tuple[str, ...], NoDecode] = Field((), repr=False)
+    # Of one request, or one message of a feed:
+    max_body_bytes: PositiveInt = 16 << 20
+    max_rows: PositiveInt = 100_000
+
+    @field_validator("feed", mode="before")
+    @classmethod
+    def _split_feeds(cls, urls: object) -> object:
+        return urls.split() if isinstance(urls, str) else urls
 
     @property
     def late_window_ms(self) -> int:

@@ -1,6 +1,6 @@
 """Observations and GPS fixes in, and cycles on request."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 from typing import Annotated, Any
 
@@ -18,7 +18,7 @@ from roadmirror.tables.times import parse_time_ms
 
 router = APIRouter(prefix="/v1", tags=["Input"])
 
-_RECEIPTS: dict[int | str, dict[str, Any]] = {
+RECEIPTS: dict[int | str, dict[str, Any]] = {
     200: {"model": Receipt, "description": "The good rows are on disk."},
     422: {
         **problems.documented(422)[422],
@@ -28,7 +28,7 @@ _RECEIPTS: dict[int | str, dict[str, Any]] = {
 }
 
 
-@router.post("/observations", responses=_RECEIPTS, openapi_extra=OBSERVATIONS_REQUEST)
+@router.post("/observations", responses=RECEIPTS, openapi_extra=OBSERVATIONS_REQUEST)
 async def add_observations(
     request: Request, service: ServiceDep, settings: SettingsDep
 ) -> Response:
@@ -36,7 +36,7 @@ async def add_observations(
     return await _acknowledge(request, service.add_observations, settings.max_rows)
 
 
-@router.post("/probes", responses=_RECEIPTS, openapi_extra=FIXES_REQUEST)
+@router.post("/probes", responses=RECEIPTS, openapi_extra=FIXES_REQUEST)
 async def add_probes(request: Request, service: ServiceDep, settings: SettingsDep) -> Response:
     """Take GPS fixes, which the next cycle matches to the roads."""
     return await _acknowledge(request, service.add_fixes, settings.max_rows)
@@ -49,8 +49,15 @@ async def _acknowledge(
     content_type = request.headers.get("content-type", "")
     store = partial(add, body, content_type, options, max_rows=max_rows)
     receipt = await anyio.to_thread.run_sync(store, limiter=request.app.state.write_threads)
-    all_rejected = receipt.rejected and not (receipt.accepted or receipt.duplicates)
-    return Response(orjson.dumps(receipt), 422 if all_rejected else 200, None, "application/json")
+    return receipt_response(receipt)
+
+
+def receipt_response(receipt: intake.Receipt, excused: Container[str] = ()) -> Response:
+    """422 if every row was rejected, unless their codes are ``excused``."""
+    taken = receipt.accepted or receipt.duplicates
+    failed = not taken and any(row.code not in excused for row in receipt.rejected)
+    body = {name: getattr(receipt, name) for name in Receipt.model_fields}
+    return Response(orjson.dumps(body), 422 if failed else 200, None, "application/json")
 
 
 class CycleRequest(BaseModel):

@@ -1,11 +1,14 @@
 """For operators: health, readiness and metrics."""
 
+from typing import Literal
+
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from pydantic import BaseModel, Field
 
 from roadmirror.api.dependencies import ServiceDep
-from roadmirror.api.responses.schemas import Alive, Readiness
+from roadmirror.api.responses.schemas import Alive, Readiness, Time, instant
 from roadmirror.errors import StateError
 
 router = APIRouter(tags=["Operations"])
@@ -26,6 +29,32 @@ async def get_readiness(service: ServiceDep) -> Readiness:
     return Readiness(
         status="ready", stale=status.stale, leader=status.leader, problems=status.problems
     )
+
+
+class Feed(BaseModel):
+    name: str = Field(description="With no credential.", examples=["https://example.org"])
+    state: Literal["connecting", "live", "frozen", "dead"]
+    detail: str | None = Field(description="Why it is frozen or dead.", examples=[None])
+    newest: Time | None = Field(description="The time of the newest row that it has given.")
+
+
+class FeedListing(BaseModel):
+    feeds: list[Feed]
+
+
+@router.get("/v1/feeds")
+async def list_feeds(service: ServiceDep) -> FeedListing:
+    """How the feeds of `--feed` are doing. Every replica gives the leader's view."""
+    feeds = [
+        Feed(
+            name=feed.name,
+            state=feed.state,
+            detail=feed.detail or None,
+            newest=None if feed.newest_ms is None else instant(feed.newest_ms),
+        )
+        for feed in service.feeds.statuses
+    ]
+    return FeedListing(feeds=feeds)
 
 
 @router.get("/metrics", response_class=PlainTextResponse)

@@ -102,4 +102,5 @@ FIXES_REQUEST = _request(
         {"vehicle_id": "bus-7", "timestamp": "2026-03-02T07:41:15Z", "lat": 55.001, "lon": 3.004},
     ],
     "application/x-protobuf",  # GTFS-realtime VehiclePositions
+    "application/gpx+xml",
 )

@@ -40,10 +40,12 @@ async def list_predictions(
     ] = None,
     kind: Annotated[Format, Query(alias="format")] = Format.JSON,
 ) -> Response:
-    """The newest snapshot. `format=osrm` is the file for OSRM's `--segment-speed-file`."""
+    """The newest snapshot. `osrm-rates` and `osrm` are files for OSRM's `--segment-speed-file`."""
     snapshot, stale = latest.snapshot, service.status().stale
     network = snapshot.model.network
     asked = selection.raw_ids(request.scope["query_string"]) if ids else ()
+    closures, time_ms = service.closures.current, service.closures.time_ms(snapshot, horizon_min)
+    in_force = closures.in_slot(time_ms, snapshot.model.slot_ms)
 
     def make() -> Iterator[bytes]:
         rows = selection.select(network, asked, bbox)
@@ -57,12 +59,12 @@ async def list_predictions(
             "sweeps": predictions.sweeps,
             "stale": stale,
         }
-        return prediction_bytes(kind, network, predictions, rows, members)
+        return prediction_bytes(kind, predictions, closures, time_ms, rows, members)
 
     response = await cache.respond(
         request,
         key=("predictions", horizon_min, kind, asked, bbox),
-        version=(snapshot.model.version, latest.cycle, stale),
+        version=(snapshot.model.version, latest.cycle, stale, closures.revision, in_force),
         media_type=MEDIA_TYPES[kind],
         make=make,
         large=not asked and len(network) > SLICE_ROWS,
@@ -84,7 +86,10 @@ async def get_prediction(
     predictions = (
         await run_in_threadpool(snapshot.at, horizon_min) if horizon_min else snapshot.at(0)
     )
-    text = Prediction.model_validate(predictions.row(row)).model_dump_json()
+    time_ms = service.closures.time_ms(snapshot, horizon_min)
+    in_force = service.closures.current.in_slot(time_ms, snapshot.model.slot_ms)
+    closed = any(segment_id in closure.segment_ids for closure in in_force)
+    text = Prediction.model_validate(predictions.row(row) | {"closed": closed}).model_dump_json()
     response = Response(text, media_type=MEDIA_TYPES[Format.JSON])
     return _marked(response, service.status().stale)
 

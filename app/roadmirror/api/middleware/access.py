@@ -5,7 +5,7 @@ import hmac
 import ipaddress
 
 from pydantic import SecretStr
-from starlette.datastructures import Headers
+from starlette.datastructures import Headers, QueryParams
 from starlette.types import Receive, Scope, Send
 
 from roadmirror.api.middleware.guard import Guard
@@ -15,11 +15,16 @@ from roadmirror.errors import RoadmirrorError
 _SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 # Questions that are posted only because they do not fit in a URL.
 _POSTED_READS = frozenset({"/v1/routes"})
+# Trackers post with GET too, and most cannot set a header.
+_TRACKER_PATH = "/v1/probes/traccar"
+_INPUT_PATHS = frozenset({"/v1/observations", "/v1/probes", _TRACKER_PATH})
 # The pages and their scripts hold no data, and a browser cannot send a key for them.
 _DATA_PATHS = ("/v1/", "/map/", "/metrics")
 
 
 def changes_state(method: str, path: str) -> bool:
+    if path == _TRACKER_PATH:
+        return method != "OPTIONS"
     return method not in _SAFE_METHODS and path not in _POSTED_READS
 
 
@@ -32,6 +37,10 @@ class AccessGuard(Guard):
             _check_same_origin(headers, settings, keyless_write=writes and not settings.api_key)
         if settings.api_key is None:
             _check_host(headers.get("host", ""), settings.allowed_hosts)
+        elif path == _TRACKER_PATH and (key := QueryParams(scope["query_string"]).get("key")):
+            _check_key_in_url(key, settings.post_key)
+        elif writes and path in _INPUT_PATHS:
+            _check_key(headers.get("authorization", ""), settings.api_key, settings.post_key)
         elif writes:
             _check_key(headers.get("authorization", ""), settings.api_key)
         elif (settings.guard_reads or settings.read_key) and path.startswith(_DATA_PATHS):
@@ -42,14 +51,24 @@ class AccessGuard(Guard):
         return not self.settings.cors_origins.isdisjoint({origin, "*"})
 
 
-def _check_key(authorization: str, *keys: SecretStr | None) -> None:
-    scheme, _, token = authorization.partition(" ")
+def _is_one_of(token: str, *keys: SecretStr | None) -> bool:
     # Digests have one length, so the time taken does not tell the key's.
     given = hashlib.sha256(token.strip().encode()).digest()
     wanted = (hashlib.sha256(key.get_secret_value().encode()).digest() for key in keys if key)
-    if not (
-        any(hmac.compare_digest(given, each) for each in wanted) and scheme.lower() == "bearer"
-    ):
+    return any(hmac.compare_digest(given, each) for each in wanted)
+
+
+def _check_key_in_url(token: str, post_key: SecretStr | None) -> None:
+    """A URL ends up on phones and in proxies' logs, so it may hold only the weakest key."""
+    if not _is_one_of(token, post_key):
+        raise RoadmirrorError(
+            "The key in a URL must be the server's ROADMIRROR_POST_KEY.", "unauthorized"
+        )
+
+
+def _check_key(authorization: str, *keys: SecretStr | None) -> None:
+    scheme, _, token = authorization.partition(" ")
+    if not (_is_one_of(token, *keys) and scheme.lower() == "bearer"):
         raise RoadmirrorError(
             "Send the server's API key in the header 'Authorization: Bearer KEY'.", "unauthorized"
         )

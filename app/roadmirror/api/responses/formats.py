@@ -4,13 +4,17 @@ from collections.abc import Iterable, Iterator
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
 import orjson
+import polars as pl
 
 from roadmirror.arrays import Ints
+from roadmirror.closures import Closures, closed_segments
 from roadmirror.engine.predictions import Predictions
+from roadmirror.exports.osrm import rate_file, speed_file
+from roadmirror.exports.speeds import mean_s
 from roadmirror.network.geojson import features
 from roadmirror.network.segments import Network
-from roadmirror.routing.osrm import speed_file
 from roadmirror.tables.writing import csv_bytes, json_bytes, parquet_bytes
 
 # Small enough that no step on a slice holds the GIL for more than a few milliseconds.
@@ -23,6 +27,7 @@ class Format(StrEnum):
     GEOJSON = "geojson"
     PARQUET = "parquet"
     OSRM = "osrm"
+    OSRM_RATES = "osrm-rates"
 
 
 MEDIA_TYPES = {
@@ -31,28 +36,43 @@ MEDIA_TYPES = {
     Format.GEOJSON: "application/geo+json",
     Format.PARQUET: "application/vnd.apache.parquet",
     Format.OSRM: "text/csv",
+    Format.OSRM_RATES: "text/csv",
 }
 
 
 def prediction_bytes(
-    kind: Format, network: Network, predictions: Predictions, rows: Ints, members: dict[str, Any]
+    kind: Format,
+    predictions: Predictions,
+    closures: Closures,
+    time_ms: int,
+    rows: Ints,
+    members: dict[str, Any],
 ) -> Iterator[bytes]:
     """``members`` describe the snapshot, in the formats that have a place for them."""
+    model, network = predictions.model, predictions.model.network
+    closed = closed_segments(network, closures.in_slot(time_ms, model.slot_ms))
+
+    def table(part: Ints) -> pl.DataFrame:
+        return predictions.table(part).with_columns(closed=closed[part])
+
     match kind:
         case Format.JSON:
-            lists = (json_bytes(predictions.table(part))[1:-1] for part in _slices(rows))
+            lists = (json_bytes(table(part))[1:-1] for part in _slices(rows))
             yield from _object_with_list(members, "predictions", lists)
         case Format.GEOJSON:
-            parts = (features(network, predictions.table(p), p) for p in _slices(rows))
+            parts = (features(network, table(p), p) for p in _slices(rows))
             yield from _feature_collection(members, parts)
         case Format.CSV:
             for number, part in enumerate(_slices(rows)):
-                text = csv_bytes(predictions.table(part))
+                text = csv_bytes(table(part))
                 yield text.partition(b"\n")[2] if number else text
         case Format.PARQUET:
-            yield parquet_bytes(predictions.table(rows))
+            yield parquet_bytes(table(rows))
         case Format.OSRM:
-            yield speed_file(network, predictions.travel_time_s, rows)
+            yield speed_file(network, mean_s(model, predictions), closed, rows)
+        case Format.OSRM_RATES:
+            reported = np.isfinite(predictions.observed_age_s)
+            yield rate_file(model, mean_s(model, predictions), closures, time_ms, reported, rows)
 
 
 def network_geojson(network: Network, rows: Ints) -> Iterator[bytes]:

@@ -42,6 +42,7 @@ class Prediction(BaseModel):
     belief: float = Field(description="Above 0.5 is slower than usual.", examples=[0.74])
     source: Literal["observed", "inferred", "typical"]
     observed_age_s: float | None = Field(description="Null with no recent reading.", examples=[40])
+    closed: bool = Field(description="A closure holds the segment in this slot.", examples=[False])
 
 
 class Published(BaseModel):

@@ -3,15 +3,15 @@ import polars as pl
 import pytest
 
 from roadmirror.errors import InputError
+from roadmirror.exports.osrm import speed_file
 from roadmirror.network.segments import Network
-from roadmirror.routing.osrm import speed_file
 
 
 def lines(osm_nodes, travel_time_s, rows=None):
     """Each segment is a kilometre long."""
     table = pl.DataFrame({"osm_nodes": osm_nodes}, {"osm_nodes": pl.List(pl.Int64)})
     network = Network.from_columns(table.with_row_index("segment_id").with_columns(length_m=1000))
-    return speed_file(network, np.array(travel_time_s, np.float32), rows).decode().splitlines()
+    return speed_file(network, np.array(travel_time_s, np.float32), rows=rows).decode().splitlines()
 
 
 def test_every_pair_of_nodes_has_its_segments_speed_in_whole_numbers():

@@ -1,0 +1,55 @@
+"""Roads that an operator has closed for a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from roadmirror.arrays import Bools, Ints
+from roadmirror.network.segments import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Closure:
+    """It names segments by id, and so outlasts a change of network."""
+
+    id: str
+    segment_ids: tuple[str, ...]
+    from_ms: int
+    until_ms: int  # the first moment at which the roads are open again
+    reason: str | None = None
+    lifted: bool = False
+
+    def rows(self, network: Network) -> Ints:
+        """Those of its segments that the network has."""
+        rows = network.rows(list(self.segment_ids))
+        return rows[rows >= 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Closures:
+    """All that the log holds, with those that were lifted or have ended."""
+
+    all: tuple[Closure, ...] = ()
+    revision: int = 0  # grows with each change
+
+    def during(self, from_ms: int, until_ms: int | None = None) -> tuple[Closure, ...]:
+        """Those that are in force at some moment of the period, which may have no end."""
+        return tuple(
+            closure
+            for closure in self.all
+            if not closure.lifted
+            and closure.until_ms > from_ms
+            and (until_ms is None or closure.from_ms < until_ms)
+        )
+
+    def in_slot(self, time_ms: int, slot_ms: int) -> tuple[Closure, ...]:
+        """Those in force in what is left, at ``time_ms``, of a slot that lasts ``slot_ms``."""
+        return self.during(time_ms, (time_ms // slot_ms + 1) * slot_ms)
+
+
+def closed_segments(network: Network, closures: tuple[Closure, ...]) -> Bools:
+    """Whether any of the closures names each segment."""
+    closed = np.zeros(len(network), bool)
+    for closure in closures:
+        closed[closure.rows(network)] = True
+    return closed

@@ -1,0 +1,1 @@
+"""Travel times in the forms that other routers take: OSRM, Valhalla, and a table of the week."""

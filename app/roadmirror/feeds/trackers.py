@@ -1,0 +1,121 @@
+"""What phones and trackers send, as rows of fixes in our own columns.
+
+Only names are changed here. The values go through the checks that all fixes go through, which
+tell seconds from milliseconds. Speeds, whose unit differs from sender to sender, are not used:
+travel times come from the positions.
+"""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from roadmirror.errors import InputError
+
+Row: TypeAlias = dict[str, Any]
+
+
+def osmand_fix(parameters: Mapping[str, str]) -> Row:
+    """The query or form of the OsmAnd protocol, which Traccar Client sent before version 9."""
+    given = {name.lower(): value for name, value in parameters.items() if value}
+    lat, _, lon = given.get("location", "").partition(",")
+    return _fix(
+        vehicle=given.get("id") or given.get("deviceid"),
+        time=given.get("timestamp"),
+        lat=given.get("lat", lat or None),
+        lon=given.get("lon", lon or None),
+        heading=given.get("bearing") or given.get("heading"),
+        accuracy=given.get("accuracy"),
+        valid=given.get("valid", "true").lower() in ("true", "1"),
+    )
+
+
+def traccar_fixes(document: object) -> list[Row]:
+    """The JSON of Traccar Client, or of a Traccar server that forwards a position."""
+    top = _members(document)
+    if "position" in top:
+        position = _members(top["position"])
+        return [
+            _fix(
+                vehicle=_members(top.get("device")).get("uniqueId", position.get("deviceId")),
+                time=position.get("fixTime"),
+                lat=position.get("latitude"),
+                lon=position.get("longitude"),
+                heading=position.get("course"),
+                accuracy=position.get("accuracy"),
+                # An outdated position is the last known one, sent again with a heartbeat.
+                valid=position.get("valid") is not False and not position.get("outdated"),
+            )
+        ]
+    if "location" not in top:
+        raise InputError(
+            'The JSON has neither the "location" of Traccar Client nor the "position" that a '
+            "Traccar server forwards. Post other fixes to /v1/probes.",
+            "bad_body",
+        )
+    locations = top["location"] if isinstance(top["location"], list) else [top["location"]]
+    return [_client_fix(top.get("device_id"), _members(location)) for location in locations]
+
+
+def is_traccar(document: Row) -> bool:
+    return "coords" in _members(document.get("location")) or (
+        "fixTime" in _members(document.get("position"))
+    )
+
+
+def is_owntracks(document: Row) -> bool:
+    return "_type" in document
+
+
+def owntracks_fixes(document: Row, topic: str | None) -> list[Row]:
+    """A phone is its topic, ``owntracks/USER/DEVICE``: its ``tid`` is two letters, and recurs."""
+    if document["_type"] == "encrypted":
+        raise InputError("Turn off OwnTracks' payload encryption, and use TLS.", "encrypted")
+    if document["_type"] != "location":  # a last will, a waypoint, a card, ...
+        return []
+    return [
+        _fix(
+            vehicle=topic or document.get("topic") or document.get("tid"),
+            time=document.get("tst"),
+            lat=document.get("lat"),
+            lon=document.get("lon"),
+            heading=document.get("cog"),
+            accuracy=document.get("acc"),
+        )
+    ]
+
+
+def _client_fix(vehicle: object, location: Row) -> Row:
+    coords = _members(location.get("coords"))
+    return _fix(
+        vehicle=vehicle,
+        time=location.get("timestamp"),
+        lat=coords.get("latitude"),
+        lon=coords.get("longitude"),
+        heading=coords.get("heading"),
+        accuracy=coords.get("accuracy"),
+    )
+
+
+def _fix(
+    *,
+    vehicle: object,
+    time: object,
+    lat: object,
+    lon: object,
+    heading: object,
+    accuracy: object,
+    valid: bool = True,
+) -> Row:
+    return {
+        "vehicle_id": vehicle,
+        **({} if time is None else {"timestamp_utc": time}),
+        # (0, 0) is how receivers say that they have no fix, and is rejected as that.
+        "lat": lat if valid else 0,
+        "lon": lon if valid else 0,
+        # These senders give 0 for an unknown heading, far more often than they drive due north.
+        "heading_deg": None if heading in (0, "0", "0.0") else heading,
+        "accuracy_m": accuracy,
+    }
+
+
+def _members(value: object) -> Row:
+    return value if isinstance(value, dict) else {}

@@ -1,0 +1,71 @@
+"""Closures in the log. One that is over stays for a while, so that exports can undo it."""
+
+from contextlib import closing
+
+import orjson
+import polars as pl
+
+from roadmirror.closures import Closure, Closures
+from roadmirror.log import schema
+from roadmirror.log.address import open_database
+from roadmirror.log.database import Session
+
+CLOSURE_SCHEMA = pl.Schema(
+    {
+        "id": pl.String(),
+        "segment_ids": pl.Binary(),
+        "from_ms": pl.Int64(),
+        "until_ms": pl.Int64(),
+        "reason": pl.String(),
+        "lifted": pl.Int64(),
+        "revision": pl.Int64(),
+    }
+)
+
+
+def add(session: Session, closure: Closure, revision: int) -> None:
+    session.run(
+        "INSERT INTO closures VALUES (?, ?, ?, ?, ?, 0, ?)",
+        closure.id,
+        orjson.dumps(closure.segment_ids),
+        closure.from_ms,
+        closure.until_ms,
+        closure.reason,
+        revision,
+    )
+
+
+def lift(session: Session, closure_id: str, now_ms: int, revision: int) -> bool:
+    """End a closure now. False if it is not in force or to come."""
+    pending = "WHERE id = ? AND lifted = 0 AND until_ms > ?"
+    if not session.run(f"SELECT 1 FROM closures {pending}", closure_id, now_ms):
+        return False
+    change = "UPDATE closures SET lifted = 1, until_ms = ?, revision = ?"
+    session.run(f"{change} {pending}", now_ms, revision, closure_id, now_ms)
+    return True
+
+
+def prune(session: Session, before_ms: int) -> None:
+    session.run("DELETE FROM closures WHERE until_ms < ?", before_ms)
+
+
+def read(session: Session, known: Closures | None = None) -> Closures:
+    """All closures, by their start. If none has changed, ``known`` itself."""
+    [(revision,)] = session.run("SELECT coalesce(max(revision), 0) FROM closures")
+    if known is not None and known.revision == revision:
+        return known
+    rows = session.run(
+        "SELECT id, segment_ids, from_ms, until_ms, reason, lifted FROM closures "
+        "ORDER BY from_ms, revision"
+    )
+    closures = (
+        Closure(name, tuple(orjson.loads(ids)), from_ms, until_ms, reason, bool(lifted))
+        for name, ids, from_ms, until_ms, reason, lifted in rows
+    )
+    return Closures(tuple(closures), revision)
+
+
+def read_closures(state: str) -> Closures:
+    """The closures of a state, on which a server may be running."""
+    with closing(open_database(state, read_only=True)) as database, database.read() as session:
+        return read(session) if schema.version(session) > 1 else Closures()

@@ -1,0 +1,68 @@
+"""Closing and reopening roads, and this server's copy of the log's closures."""
+
+import secrets
+import threading
+from collections.abc import Sequence
+
+from roadmirror.closures import Closure, Closures
+from roadmirror.engine.snapshot import Snapshot
+from roadmirror.errors import InputError, NotFoundError
+from roadmirror.log import closure_table
+from roadmirror.log.counters import transaction
+from roadmirror.model.calendar import MINUTE_MS
+from roadmirror.service.clock import iso
+from roadmirror.service.replica import Replica
+
+
+class ClosureList:
+    """Each change asks for a cycle, so that whoever follows the snapshots hears of it at once."""
+
+    def __init__(self, replica: Replica) -> None:
+        self._replica = replica
+        self._refreshing = threading.Lock()
+        self.current = Closures()  # swapped whole, so reading it takes no lock
+
+    def refresh(self) -> None:
+        with self._refreshing, self._replica.database.read() as session:
+            self.current = closure_table.read(session, self.current)
+
+    def time_ms(self, snapshot: Snapshot, horizon_min: int) -> int:
+        """From when closures count for a forecast: the start of its slot, unless that is past."""
+        slot_ms = snapshot.model.slot_ms
+        start_ms = (snapshot.time_ms + horizon_min * MINUTE_MS) // slot_ms * slot_ms
+        return max(start_ms, self._replica.clock.now_ms())
+
+    def add(
+        self, segment_ids: Sequence[str], from_ms: int | None, until_ms: int, reason: str | None
+    ) -> Closure:
+        """Return once it is on disk. With no ``from_ms`` it begins now."""
+        replica = self._replica
+        now_ms = replica.clock.now_ms()
+        from_ms = now_ms if from_ms is None else from_ms
+        if until_ms <= max(from_ms, now_ms):
+            raise InputError(
+                f'The closure would end at {iso(until_ms)}. "until" must be after its start, '
+                f"{iso(from_ms)}, and after the server's time, {iso(now_ms)}.",
+                "bad_period",
+            )
+        ids = tuple(dict.fromkeys(segment_ids))
+        closure = Closure(secrets.token_hex(8), ids, from_ms, until_ms, reason)
+        with transaction(replica.database) as (session, counters):
+            counters.requests += 1
+            closure_table.prune(session, now_ms - replica.settings.retention_ms)
+            closure_table.add(session, closure, counters.requests)
+        self.refresh()
+        return closure
+
+    def lift(self, closure_id: str) -> None:
+        now_ms = self._replica.clock.now_ms()
+        with transaction(self._replica.database) as (session, counters):
+            counters.requests += 1
+            is_id = closure_id.isascii() and closure_id.isalnum()
+            if not (is_id and closure_table.lift(session, closure_id, now_ms, counters.requests)):
+                raise NotFoundError(
+                    f"No closure {closure_id!r} is in force or to come. "
+                    "GET /v1/closures lists those that are.",
+                    "unknown_closure",
+                )
+        self.refresh()

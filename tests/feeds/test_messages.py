@@ -1,0 +1,79 @@
+import gzip
+
+import orjson
+import pytest
+
+from roadmirror.feeds.messages import unpack
+from roadmirror.feeds.source import Message
+from tests.brokers import vehicle_positions
+
+LIMIT = 10_000
+
+
+def message(document, **known):
+    return Message(orjson.dumps(document), **known)
+
+
+def rows_of(*messages):
+    tables, refused = unpack(messages, LIMIT)
+    assert not refused
+    return [orjson.loads(table.body) for table in tables]
+
+
+@pytest.mark.parametrize(
+    ("body", "kind"),
+    [
+        (b"id,time,lat,lon,speed\n1,2,3,4,5", "fixes"),
+        (b'{"data": [{"id": 1, "gps": [{"latitude": 1, "longitude": 2, "speed": 3}]}]}', "fixes"),
+        (vehicle_positions([("bus", 1_700_000_000, 55, 3)]), "fixes"),
+        (b'"Link ID";"Speed (km/h)"\ns1;30', "observations"),
+        (b"sensor_id,lat,lon,travel_time_s\ns1,55,3,30", "observations"),
+        (b'{"segment_id": "s1", "speed_kmh": 30, "lat": 55, "lon": 3}', "observations"),
+        (b'{"observations": [{"segment_id": "s1", "travel_time_s": 30}]}', "observations"),
+        (gzip.compress("segment_id,speed_kmh\ns1,30".encode("utf-16"), mtime=0), "observations"),
+    ],
+)
+def test_the_columns_tell_fixes_from_observations(body, kind):
+    [table] = unpack([Message(body)], LIMIT).tables
+    assert table.kind == kind
+
+
+def test_rows_with_the_same_columns_become_one_table():
+    fix, reading = {"id": 1, "lat": 55, "lon": 3}, {"segment_id": "s1", "speed_kmh": 30}
+    assert rows_of(message(fix), message(reading), message(fix)) == [[fix, fix], [reading]]
+
+
+def test_the_broker_gives_the_vehicle_and_the_time_only_where_the_row_lacks_them():
+    bare, whole = {"lat": 55, "lon": 3}, {"device_id": "a", "time": 5, "lat": 55, "lon": 3}
+    assert rows_of(*(message(row, sender="van", time_ms=7) for row in (bare, whole))) == [
+        [bare | {"vehicle_id": "van", "timestamp": 7}],
+        [whole],
+    ]
+
+
+def test_owntracks_phones_are_their_topics_and_only_locations_count():
+    location = {"_type": "location", "tid": "ph", "tst": 9, "lat": 55, "lon": 3, "acc": 8}
+    [rows] = rows_of(
+        message(location | {"cog": 270, "inregions": ["home"]}, sender="owntracks/a/phone"),
+        message(location, sender="owntracks/b/phone"),
+        message({"_type": "waypoint", "tst": 1, "lat": 55, "lon": 3}, sender="owntracks/a/phone"),
+    )
+    assert [(r["vehicle_id"], r["timestamp_utc"], r["heading_deg"]) for r in rows] == [
+        ("owntracks/a/phone", 9, 270),
+        ("owntracks/b/phone", 9, None),
+    ]
+
+
+def test_messages_that_cannot_be_used_are_refused_alone():
+    tables, refused = unpack(
+        [
+            message({"_type": "encrypted", "data": "..."}),
+            message({"id": 1, "lat": 55, "lon": 3}, retained=True),
+            Message(gzip.compress(bytes(LIMIT + 1))),
+            Message(gzip.compress(b"id,lat,lon")[:-4]),
+            message({"id": 1, "lat": 55, "lon": 3}),
+        ],
+        LIMIT,
+    )
+    assert refused == ["encrypted", "missing_time", "too_large", "bad_compression"]
+    assert len(tables) == 1

@@ -35,7 +35,7 @@ def logged(database, from_ms=batches.BEGINNING_MS):
 
 
 def fixes_at(vehicle, *seconds):
-    rows = [(NOON_MS + 1000 * second, vehicle, 55.1, 3.2, None, 4.5, 1) for second in seconds]
+    rows = [(NOON_MS + 1000 * second, vehicle, 55.1, 3.2, None, 4.5, 1, 1) for second in seconds]
     return pl.DataFrame(rows, FIX_SCHEMA, orient="row")
 
 

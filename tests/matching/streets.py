@@ -36,6 +36,22 @@ def draw(two_way="", one_way="", corners=CORNERS, speeds_kmh=None):
     return Network.from_columns(pl.DataFrame(rows, columns, orient="row"))
 
 
+def with_bus_road(network, *points):
+    line = shapely.LineString(np.column_stack(_PLANE(*np.array(points, float).T, inverse=True)))
+    first_row = pl.when(pl.int_range(pl.len()) == 0).then(pl.lit(line.wkt))
+    return Network(network.segments.with_columns(bus_roads=first_row))
+
+
+def with_outliers(fixes, pattern, scatter_m=0.0):
+    """Moves the fixes that a repeating pattern such as ``..x`` marks to a place 3 km north."""
+    wrong = np.resize([mark == "x" for mark in pattern], fixes.height)
+    place = np.random.default_rng(0).normal([[0], [3000]], scatter_m, (2, fixes.height))
+    lon, lat = _PLANE(*place, inverse=True)
+    return fixes.with_columns(
+        lon=np.where(wrong, lon, fixes["lon"]), lat=np.where(wrong, lat, fixes["lat"])
+    )
+
+
 def ladder():
     return draw("ABCDEF GHIJKL AG BH CI DJ EK FL")
 

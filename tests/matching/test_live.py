@@ -11,7 +11,7 @@ from roadmirror.matching.live import REMEMBER_MS, REORDER_MS, SILENCE_MS, LiveMa
 from roadmirror.matching.matcher import Matcher, sorted_fixes
 from roadmirror.matching.tracks import TrackState
 from roadmirror.network.segments import Network
-from tests.matching.streets import START_MS, drive, ladder, roam
+from tests.matching.streets import START_MS, drive, ladder, roam, with_outliers
 
 EASTWARD = [(0, 100, 0), (80, 900, 0)]
 
@@ -144,3 +144,33 @@ def test_a_track_of_format_1_goes_on():
     data += b"".join(struct.pack("<qqddffq", *fix, np.nan, np.nan, 0) for fix in held)
     step = LiveMatcher(network).step(fixes[8:], {1: Track(0, data)}, START_MS + 600_000)
     assert network.ids[step.observations.segment].to_list() == ["BC", "CD", "DE"]
+
+
+@pytest.mark.parametrize("pattern", [".x", "x.", "....xx", ".....xxx"])
+def test_outliers_give_the_batch_result(pattern):
+    network = ladder()
+    fixes = with_outliers(drive(EASTWARD, 2), pattern)
+    feed = Feed(network).play(fixes, fixes["time_ms"].to_numpy(), 2000)
+    assert agreement(feed.observations(), batch(network, fixes)) == 1
+    assert path(feed, network) == "BC CD DE"
+
+
+def test_an_old_position_is_recognised_from_poll_to_poll():
+    fixes = drive(EASTWARD)
+    polls = fixes[np.arange(17) // 4 * 4].with_columns(fixes["time_ms"], own_time=False)
+    feed = Feed(ladder()).play(polls, polls["time_ms"].to_numpy(), 5000)
+    assert agreement(feed.observations(), batch(ladder(), fixes[::4])) == 1
+    assert feed.counts["stale"] == 12
+
+
+@pytest.mark.parametrize(
+    ("other", "period_s"), [((900, 200), 4), ((170, 0), 20)], ids=["far apart", "on one segment"]
+)
+def test_vehicles_that_share_an_id_keep_a_bounded_track(other, period_s):
+    first = drive([(0, 100, 0), (10_800, 100, 0)], period_s)
+    second = drive([(period_s / 2, *other), (10_800, *other)], period_s)
+    feed = Feed(ladder())
+    for part in pl.concat([first, second]).sort("time_ms").iter_slices(240 // period_s):
+        feed.step(part, part["time_ms"].max())
+        assert np.ptp(TrackState.load(feed.tracks[1]).fixes["time_ms"]) <= 3_600_000
+    assert len(feed.observations()) == 0

@@ -7,7 +7,16 @@ import pytest
 from roadmirror.errors import InputError
 from roadmirror.matching.matcher import Matcher, sorted_fixes
 from roadmirror.network.segments import Network
-from tests.matching.streets import CORNERS, START_MS, draw, drive, ladder, matched
+from tests.matching.streets import (
+    CORNERS,
+    START_MS,
+    draw,
+    drive,
+    ladder,
+    matched,
+    with_bus_road,
+    with_outliers,
+)
 
 EASTWARD = [(0, 100, 0), (80, 900, 0)]
 
@@ -198,3 +207,36 @@ def test_a_fix_that_is_not_in_traffic_ends_the_trace_however_vague(accuracy_m):
     path, seconds, counts = matched(ladder(), fixes)
     assert (path, seconds) == ("BC DE", pytest.approx([20, 20], abs=0.1))
     assert counts == {"matched": 16, "not_in_traffic": 1}
+
+
+@pytest.mark.parametrize(
+    ("pattern", "scatter_m"),
+    [(".x", 0), ("x.", 0), ("x.", 2), ("x..", 0), ("xx..", 0), (".x", 500), ("...xxx", 200)],
+)
+def test_the_good_fixes_between_outliers_are_kept(pattern, scatter_m):
+    fixes = with_outliers(drive(EASTWARD, 2), pattern, scatter_m)
+    path, seconds, counts = matched(ladder(), fixes)
+    assert (path, seconds) == ("BC CD DE", pytest.approx([20, 20, 20], abs=0.1))
+    assert counts["matched"] == (fixes["lat"] < 50.001).sum()
+
+
+def test_an_old_position_under_a_new_time_is_no_standstill():
+    seen_s = 30 * (np.arange(0, 81, 5) // 30)
+    positions = drive(EASTWARD)[seen_s // 5]
+    polls = positions.with_columns(time_ms=drive(EASTWARD)["time_ms"], own_time=False)
+    path, seconds, counts = matched(ladder(), polls)
+    assert (path, seconds) == ("BC CD", pytest.approx([20, 20], abs=0.1))
+    assert counts == {"matched": 3, "stale": 14}
+    assert "stale" not in matched(ladder(), polls.drop("own_time"))[2]
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("period_s", [1, 10])
+def test_a_bus_on_its_own_road_does_not_time_the_street_but_a_car_does(seed, period_s):
+    network = with_bus_road(ladder(), (0, -25), (1000, -25))
+    path, _, counts = matched(
+        network, drive([(0, 100, -25), (40, 900, -25)], period_s, 5, seed=seed)
+    )
+    assert path == ""
+    assert counts["bus_road"] > counts.get("matched", 0)
+    assert matched(network, drive(EASTWARD, period_s, 7, seed=seed))[0] == "BC CD DE"

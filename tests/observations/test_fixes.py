@@ -117,7 +117,7 @@ def feed():
 def test_a_gtfs_realtime_feed_gives_what_json_gives(content_type):
     third = FIX | {"vehicle_id": "bus 3", "timestamp": NOW_MS - 9000, "heading_deg": 45}
     frame, rejected = post_fixes(feed(), content_type)
-    assert frame.drop("index").equals(post(FIX, third)[0].drop("index"))
+    assert frame.drop("index").equals(post(FIX | {"timestamp": None}, third)[0].drop("index"))
     assert frame["index"].to_list() == [1, 3]
     assert [(rejection.index, rejection.code) for rejection in rejected] == [
         (2, "missing_position")

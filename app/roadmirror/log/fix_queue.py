@@ -17,6 +17,7 @@ FIX_SCHEMA = pl.Schema(
         "heading_deg": pl.Float64(),
         "accuracy_m": pl.Float64(),
         "in_traffic": pl.Int64(),  # 1 or 0, since SQLite has no Booleans
+        "own_time": pl.Int64(),
     }
 )
 TRACK_SCHEMA = pl.Schema({"vehicle": pl.Int64(), "due_ms": pl.Int64(), "data": pl.Binary()})

@@ -34,6 +34,7 @@ _MIGRATIONS = [
     ],
     [
         "ALTER TABLE fixes ADD COLUMN in_traffic BIGINT NOT NULL DEFAULT 1",
+        "ALTER TABLE fixes ADD COLUMN own_time BIGINT NOT NULL DEFAULT 1",
         # Logical replication refuses to change the rows of a table that has no key.
         "{postgres_only} ALTER TABLE head ADD COLUMN id BIGINT PRIMARY KEY DEFAULT 1",
         "{postgres_only} ALTER TABLE secret ADD PRIMARY KEY (vehicle_key)",

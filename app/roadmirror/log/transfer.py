@@ -68,7 +68,8 @@ def _pages(session: Session, table: str) -> Iterator[pl.DataFrame]:
     if schema.version(session) == 1:  # A source is not migrated.
         if table not in ("batches", "fixes", "tracks"):
             return
-        columns = pl.Schema({n: columns[n] for n in columns if n not in ("in_traffic", "network")})
+        added = ("in_traffic", "own_time", "network")
+        columns = pl.Schema({name: columns[name] for name in columns if name not in added})
     key, marks = ", ".join(columns.names()[:key_width]), ", ".join("?" * key_width)
     select = f"SELECT {', '.join(columns)} FROM {table}"
     order = f"ORDER BY {key} LIMIT {page_rows}"

@@ -1,4 +1,4 @@
-"""What is done to fixes before any road is looked at: repeats, spikes, parking and jitter."""
+"""What is done to fixes before any road is looked at: repeats, outliers, parking and jitter."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import kernel, subroutine
+from roadmirror.matching.outliers import LONGEST_RUN, find_outliers, jumps
 
 MAX_GAP_MS = 150_000  # A longer silence ends a trace.
 PARKED_MS = 300_000  # A shorter standstill is a queue.
@@ -15,8 +16,6 @@ _MIN_PERIOD_MS = 500
 _USUAL_ERROR_M = 10.0
 _ERROR_RANGE_M = (6.0, 30.0)
 _USELESS_ACCURACY_M = 100.0
-_SPIKE_MPS = 25.0  # Nobody drives somewhere and straight back at this speed.
-_SPIKE_M = 60.0
 _WAYPOINT_ERRORS = 2.0  # a waypoint's radius, in standard errors of a fix
 _STANDING_ERRORS = 2.5
 _PARKED_DRIFT_M = 10.0
@@ -33,6 +32,8 @@ class Outcome(IntEnum):
     OFF_ROAD = 5
     ISOLATED = 6  # near a road, but joined to no other position
     NOT_IN_TRAFFIC = 7
+    STALE = 8  # the last position again, under a time that is not its own
+    BUS_ROAD = 9
 
 
 # Arrays of fixes are sorted by vehicle and time. NaN stands for an unknown heading or accuracy.
@@ -46,6 +47,7 @@ FIX = np.dtype(
         ("accuracy_m", "<f4"),
         ("resume_on", "<i8"),  # the stretch of road that a trace starting here is on; 0 if unknown
         ("in_traffic", "?"),
+        ("own_time", "?"),  # false for the time of a feed or a request, given to a fix without one
     ]
 )
 
@@ -72,21 +74,35 @@ def screen(fixes: np.ndarray, position: Floats) -> Ints:
     period = fixes["time_ms"] // _MIN_PERIOD_MS
     in_traffic = fixes["in_traffic"]
     outcome[~in_traffic] = Outcome.NOT_IN_TRAFFIC
-    repeats = (np.diff(fixes["vehicle"]) == 0) & (np.diff(period) == 0)
+    same_vehicle = np.diff(fixes["vehicle"]) == 0
+    same_place = same_vehicle & (np.diff(fixes["lon"]) == 0) & (np.diff(fixes["lat"]) == 0)
+    outcome[1:][same_place & (in_traffic & ~fixes["own_time"])[1:]] = Outcome.STALE
+    repeats = same_vehicle & (np.diff(period) == 0)
     outcome[1:][repeats & (in_traffic[1:] | ~in_traffic[:-1])] = Outcome.REPEATED
     outcome[in_traffic & (fixes["accuracy_m"] > _USELESS_ACCURACY_M)] = Outcome.INACCURATE
     trip = np.cumsum(outcome == Outcome.NOT_IN_TRAFFIC)
-    for kind, find in ((Outcome.JUMP, _spikes), (Outcome.PARKED, _parked)):
+    for kind, find in ((Outcome.JUMP, _outliers), (Outcome.PARKED, _parked)):
         rows = np.flatnonzero(outcome == Outcome.MATCHED)
         left = fixes[rows]
         outcome[rows[find(left, position[rows], _follows(left, trip[rows]))]] = kind
     return outcome
 
 
+def undecided(fixes: np.ndarray, position: Floats, outcome: Ints) -> Bools:
+    """The jumps so near the end of their vehicle's fixes that they may yet prove outliers."""
+    rows = np.flatnonzero(outcome == Outcome.MATCHED)
+    left = fixes[rows]
+    after = np.searchsorted(left["vehicle"], left["vehicle"], "right") - 1 - np.arange(len(rows))
+    jumped = jumps(position[rows], left["time_ms"], _follows(left, np.zeros_like(rows)))
+    found = np.zeros(len(fixes), bool)
+    found[rows] = jumped & (after < LONGEST_RUN)
+    return found
+
+
 def find_waypoints(fixes: np.ndarray, position: Floats, trip: Ints) -> tuple[Waypoints, Ints]:
     """Also returns the first fix of each. No trace joins fixes whose ``trip`` differs."""
     joined = _follows(fixes, trip)
-    error_m = _error_m(fixes)
+    error_m = fix_error_m(fixes)
     first = np.flatnonzero(_starts_waypoint(position, error_m, joined))
     size = np.diff(first, append=len(fixes))
 
@@ -111,7 +127,7 @@ def find_waypoints(fixes: np.ndarray, position: Floats, trip: Ints) -> tuple[Way
     return waypoints, first
 
 
-def _error_m(fixes: np.ndarray) -> Floats:
+def fix_error_m(fixes: np.ndarray) -> Floats:
     accuracy_m = fixes["accuracy_m"].astype(float)
     return np.where(accuracy_m > 0, accuracy_m.clip(*_ERROR_RANGE_M), _USUAL_ERROR_M)
 
@@ -124,16 +140,8 @@ def _follows(fixes: np.ndarray, trip: Ints) -> Bools:
     return follows
 
 
-def _spikes(fixes: np.ndarray, position: Floats, follows: Bools) -> Bools:
-    """Single fixes far from both neighbours, which are near each other."""
-    time_ms = fixes["time_ms"]
-    leg_m = np.hypot(*np.diff(position, axis=0).T)
-    direct_m = np.hypot(*(position[2:] - position[:-2]).T)
-    detour_m = leg_m[:-1] + leg_m[1:] - direct_m
-    possible_m = np.maximum(_SPIKE_MPS * (time_ms[2:] - time_ms[:-2]) / 1000, _SPIKE_M)
-    spikes = np.zeros(len(fixes), bool)
-    spikes[1:-1] = follows[1:-1] & follows[2:] & (detour_m > np.maximum(possible_m, direct_m))
-    return spikes
+def _outliers(fixes: np.ndarray, position: Floats, follows: Bools) -> Bools:
+    return find_outliers(position, np.ascontiguousarray(fixes["time_ms"]), follows)
 
 
 def _parked(fixes: np.ndarray, position: Floats, follows: Bools) -> Bools:
@@ -142,7 +150,7 @@ def _parked(fixes: np.ndarray, position: Floats, follows: Bools) -> Bools:
     clock_ms = np.cumsum(np.where(follows, np.diff(fixes["time_ms"], prepend=0), PARKED_MS))
     trace = np.cumsum(~follows)
     last = np.searchsorted(clock_ms, clock_ms + PARKED_MS).clip(max=len(fixes) - 1)
-    error_m = _error_m(fixes)
+    error_m = fix_error_m(fixes)
     first = np.flatnonzero(
         (trace[last] == trace)
         & (clock_ms[last] - clock_ms >= PARKED_MS)

@@ -24,6 +24,7 @@ REORDER_MS = 15_000  # A fix that is less late than this changes nothing by bein
 SILENCE_MS = MAX_GAP_MS + REORDER_MS  # After this long, no fix can continue a trace.
 REMEMBER_MS = 3 * 3_600_000  # how long re-sent fixes are recognised
 _UNDECIDED_MS = 600_000  # Between two parallel roads, the likelier is taken after this long.
+_LONGEST_KEPT_MS = 3_600_000  # Vehicles that share an id can seem never to reach a junction.
 _MARGIN_M = 50.0  # Fixes this near a junction have a say in when it was passed.
 
 
@@ -84,7 +85,7 @@ class _Progress:
         self._fixes, self._matching, self._now_ms = fixes, matching, now_ms
         self._time_ms = np.ascontiguousarray(fixes["time_ms"])
         outcome, traversals = matching.outcome, matching.traversals
-        self._useless = (outcome == Outcome.REPEATED) | (outcome == Outcome.INACCURATE)
+        self._useless = np.isin(outcome, (Outcome.REPEATED, Outcome.INACCURATE, Outcome.STALE))
         self._judged = ~(self._useless | matching.waiting | (outcome == Outcome.JUMP))
         self._middle_ms = traversals.time_ms - 500 * traversals.travel_time_s.astype(float)
         self.done = np.zeros(len(fixes), bool)
@@ -99,6 +100,9 @@ class _Progress:
         """
         time_ms = self._time_ms[rows]
         cutoff = _Cutoff(int(time_ms.max(initial=0)), rows.stop) if over else self._cutoff(rows)
+        recent = rows.start + int(time_ms.searchsorted(time_ms.max(initial=0) - _LONGEST_KEPT_MS))
+        if cutoff.keep_from < recent:
+            cutoff = _Cutoff(cutoff.decided_ms, recent)
         self.final[traversals] = self._matching.traversals.time_ms[traversals] <= cutoff.decided_ms
         self.final[traversals] &= ~state.covers(self._middle_ms[traversals])
         self.done[rows] = self._useless[rows]

@@ -7,15 +7,18 @@ import polars as pl
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.matching import timing
-from roadmirror.matching.cleaning import FIX, Outcome, Waypoints, find_waypoints, screen
+from roadmirror.matching.bus_roads import on_bus_road
+from roadmirror.matching.cleaning import FIX, Outcome, Waypoints, find_waypoints, screen, undecided
 from roadmirror.matching.matched_paths import MatchedPaths, match_paths
+from roadmirror.matching.outliers import MAX_SPEED_MPS
 from roadmirror.matching.road_index import RoadIndex
-from roadmirror.matching.viterbi import MAX_SPEED_MPS
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
 _NEAR_END_SHARE = 0.1
 _SPUR_M = 100.0  # GPS error alone can seem to drive to the end of a shorter road and back.
+_FLAGS = ("in_traffic", "own_time")  # true unless a table says otherwise
+_ENDS_TRIP = (Outcome.PARKED, Outcome.NOT_IN_TRAFFIC, Outcome.BUS_ROAD)
 _NEVER_MS = np.iinfo(np.int64).max
 
 
@@ -39,9 +42,8 @@ class Matching:
 
 def sorted_fixes(frame: pl.DataFrame) -> np.ndarray:
     """A table of fixes as an array of ``FIX``, in an order that its own has no part in."""
-    names = ["vehicle", "time_ms", "lon", "lat", "heading_deg", "accuracy_m", "in_traffic"]
-    if "in_traffic" not in frame.columns:
-        frame = frame.with_columns(in_traffic=pl.lit(True))
+    names = ["vehicle", "time_ms", "lon", "lat", "heading_deg", "accuracy_m", *_FLAGS]
+    frame = frame.with_columns(pl.lit(True).alias(name) for name in _FLAGS if name not in frame)
     frame = frame.select(names).sort(names)
     fixes = np.zeros(frame.height, FIX)
     for name in names:
@@ -66,7 +68,9 @@ class Matcher:
         """
         position = self._roads.to_metres(np.column_stack([fixes["lon"], fixes["lat"]]))
         outcome = screen(fixes, position)
-        held = _since_leaving_traffic(fixes, complete_ms)
+        rows = np.flatnonzero(outcome == Outcome.MATCHED)
+        outcome[rows[on_bus_road(self._roads, fixes[rows], position[rows])]] = Outcome.BUS_ROAD
+        held = _held_back(fixes, position, outcome, driving_since_ms, complete_ms)
         waypoints, waypoint = _finished_waypoints(fixes, position, outcome, held, driving_since_ms)
         waiting = held | ((outcome == Outcome.MATCHED) & (waypoint < 0))
         paths = match_paths(self._roads, waypoints)
@@ -129,12 +133,15 @@ class Matcher:
         return cut_short
 
 
-def _since_leaving_traffic(fixes: np.ndarray, after_ms: int) -> Bools:
-    """Each vehicle's fixes from the first after ``after_ms`` that is not in traffic."""
-    left = ~fixes["in_traffic"] & (fixes["time_ms"] > after_ms)
-    if not left.any():
+def _held_back(
+    fixes: np.ndarray, position: Floats, outcome: Ints, driving_since_ms: int, complete_ms: int
+) -> Bools:
+    """Each vehicle's fixes from one on that would end a trace which later fixes may add to."""
+    if driving_since_ms == complete_ms == _NEVER_MS:
         return np.zeros(len(fixes), bool)
-    latest = np.maximum.accumulate(np.where(left, np.arange(len(fixes)), -1))
+    ends = ~fixes["in_traffic"] & (fixes["time_ms"] > complete_ms)
+    ends |= undecided(fixes, position, outcome) & (fixes["time_ms"] > driving_since_ms)
+    latest = np.maximum.accumulate(np.where(ends, np.arange(len(fixes)), -1))
     since: Bools = (latest >= 0) & (fixes["vehicle"][latest] == fixes["vehicle"])
     return since
 
@@ -143,7 +150,7 @@ def _finished_waypoints(
     fixes: np.ndarray, position: Floats, outcome: Ints, held: Bools, driving_since_ms: int
 ) -> tuple[Waypoints, Ints]:
     """All waypoints but the latest of each vehicle on its way, and that of each fix, or -1."""
-    trip = np.cumsum(((outcome == Outcome.PARKED) | (outcome == Outcome.NOT_IN_TRAFFIC)) & ~held)
+    trip = np.cumsum(np.isin(outcome, _ENDS_TRIP) & ~held, dtype=np.int64)
     rows = np.flatnonzero((outcome == Outcome.MATCHED) & ~held)
     waypoints, first = find_waypoints(fixes[rows], position[rows], trip[rows])
     size = np.diff(first, append=len(rows))

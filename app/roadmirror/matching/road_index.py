@@ -73,12 +73,20 @@ class RoadIndex:
         self.free_flow_mps: Floats = speed_kmh / 3.6
         pieces = _cut(shapely.transform(network.geometries(), self.to_metres))
         self.graph = _connect(pieces, self.junctions, speed_kmh)
-        order = np.argsort(pieces.cell, kind="stable")
-        self.pieces = Pieces._make(column[order] for column in pieces)
+        self.pieces = _by_cell(pieces)
+        bus_roads = shapely.from_wkt(network.optional("bus_roads").drop_nulls().to_numpy())
+        self.bus_pieces = _by_cell(
+            _cut(shapely.transform(shapely.get_parts(bus_roads), self.to_metres))
+        )
 
     def to_metres(self, lon_lat: Floats) -> NDArray[np.float64]:
         # The projection is infinite at the antipode, which is just another place with no roads.
         return np.column_stack(self._projection(lon_lat[:, 0], lon_lat[:, 1])).clip(-1e9, 1e9)
+
+
+def _by_cell(pieces: Pieces) -> Pieces:
+    order = np.argsort(pieces.cell, kind="stable")
+    return Pieces._make(column[order] for column in pieces)
 
 
 def _split(lines: np.ndarray) -> tuple[Floats, Floats, Ints]:

@@ -9,8 +9,9 @@ import numpy as np
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.matching.cleaning import FIX, MAX_GAP_MS
 
-_FORMAT = 2
-_STORED_FIX = {1: np.dtype([field for field in FIX.descr if field[0] != "in_traffic"]), 2: FIX}
+_FORMAT = 3
+# Earlier formats lack the last flags of a fix, which were then always true.
+_STORED_FIX = {1: np.dtype(FIX.descr[:7]), 2: np.dtype(FIX.descr[:8]), 3: FIX}
 _HEADER = struct.Struct("<II")  # the format, and the number of spans
 _SPAN_BYTES = 16
 
@@ -38,8 +39,8 @@ class TrackState:
             return cls(np.zeros(0, FIX), np.zeros((0, 2), np.int64))
         spans_ms = np.frombuffer(data, np.dtype("<i8"), 2 * spans, _HEADER.size)
         fixes = np.frombuffer(data, stored, offset=start)
-        if version == 1:
-            fixes = np.array([(*fix, True) for fix in fixes.tolist()], FIX)
+        if version < _FORMAT:
+            fixes = np.array([(*fix, True, True)[: len(FIX.descr)] for fix in fixes.tolist()], FIX)
         return cls(fixes, spans_ms.reshape(-1, 2))
 
     def to_bytes(self) -> bytes:

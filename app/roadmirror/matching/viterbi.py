@@ -14,9 +14,9 @@ from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import kernel, subroutine
 from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
 from roadmirror.matching.cleaning import Waypoints
+from roadmirror.matching.outliers import MAX_SPEED_MPS
 from roadmirror.matching.road_index import COST_UNIT, Graph, Pieces
 
-MAX_SPEED_MPS = 55.0
 _BEAM = 14 * COST_UNIT  # A hypothesis this far behind the best is given up.
 _SLACK_ERRORS = 3.0  # how much longer than the truth GPS error can make a route
 # How far a standing vehicle may seem to roll back, at no cost and at all.

@@ -1,8 +1,8 @@
 """GPS fixes from files and from request bodies, through the same checks.
 
 Both give frames of ``vehicle`` (a keyed hash), ``time_ms``, ``lat``, ``lon``, ``heading_deg`` and
-``accuracy_m`` (either may be null), ``in_traffic``, and ``index``, the row's place in its file or
-request.
+``accuracy_m`` (either may be null), ``in_traffic``, ``own_time`` (false where the time is that of
+the feed or the request), and ``index``, the row's place in its file or request.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -19,7 +19,7 @@ from roadmirror.observations.vehicle_ids import hash_vehicles
 from roadmirror.tables.bodies import body_rows
 from roadmirror.tables.files import read_files, table_rows
 from roadmirror.tables.flags import read_flags
-from roadmirror.tables.layouts import FIXES
+from roadmirror.tables.layouts import FIXES, TIME_COLUMNS
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport, Rejection
@@ -97,6 +97,7 @@ def _check_fixes(
         "heading_deg": np.where((heading >= 0) & (heading <= 360), heading % 360, np.nan),
         "accuracy_m": np.where(accuracy > 0, accuracy, np.nan),
         "in_traffic": _in_traffic(rows),
+        "own_time": _has_own_time(rows),
         "index": rows.index,
     }
     return pl.DataFrame(
@@ -112,6 +113,11 @@ def _in_traffic(rows: Rows) -> Bools:
         lambda row: f"{rows.show('in_traffic', row)} is not true or false, 1 or 0, yes or no.",
     )
     return ~flags.no
+
+
+def _has_own_time(rows: Rows) -> Bools:
+    timed = np.any([rows.present(name) for name in TIME_COLUMNS], axis=0)
+    return np.asarray(timed & ~read_flags(rows, "own_time").no)
 
 
 def _optional(rows: Rows, name: str, ceiling: float) -> Floats:

@@ -46,6 +46,7 @@ def _record(entity: Any, feed_time_s: int) -> dict[str, Any]:
         # Protobuf hands over bytes where a string is not valid UTF-8.
         "vehicle_id": name.decode(errors="replace") if isinstance(name, bytes) else name,
         "timestamp": report.timestamp or feed_time_s or None,
+        "own_time": int(report.timestamp > 0),
         "lat": position.latitude if position.HasField("latitude") else None,
         "lon": position.longitude if position.HasField("longitude") else None,
         "heading_deg": position.bearing if position.HasField("bearing") else None,

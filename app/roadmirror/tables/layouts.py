@@ -150,6 +150,7 @@ FIXES = Layout(
         "heading_deg": "heading bearing bearing_deg course course_deg",
         "accuracy_m": "accuracy horizontal_accuracy horizontal_accuracy_m",
         "in_traffic": "",
+        "own_time": "",
     },
     (("vehicle_id",), TIME_COLUMNS, ("lat",), ("lon",)),
 )

@@ -10,8 +10,9 @@ from roadmirror import cluster
 from roadmirror.cli import main
 from roadmirror.matching import whole_files
 from roadmirror.network.reading import read_network, write_network
+from roadmirror.network.segments import Network
 from tests.clusters import start_cluster
-from tests.matching.streets import as_file_columns, drive, ladder, roam
+from tests.matching.streets import as_file_columns, draw, drive, ladder, roam
 from tests.servers import free_port
 
 EASTWARD = as_file_columns(drive([(0, 100, 0), (80, 900, 0)]))
@@ -125,3 +126,37 @@ def test_without_the_extra_dask_says_how_to_install_it(run, monkeypatch):
     status, output = run("match fixes.csv --network ladder.csv --out out.csv --dask 127.0.0.1:1")
     assert status == 1
     assert "pip install '.[dask]'" in output
+
+
+WESTWARD = as_file_columns(drive([(0, 900, 0), (80, 100, 0)], 2))
+
+
+@pytest.mark.parametrize(
+    ("fixes", "cause"),
+    [
+        (EASTWARD.with_columns(vehicle_id=pl.int_range(17)), "17 vehicles for 17 fixes"),
+        (EASTWARD.with_columns(pl.col("timestamp") + 200_000 * pl.int_range(17)), "150 s apart"),
+        (EASTWARD.with_columns(pl.col("lat") - (pl.int_range(17) > 3)), "over 50 m from any"),
+        (pl.concat([EASTWARD, WESTWARD.with_columns(pl.col("lat") + 0.01)]), "share an id"),
+        (EASTWARD[:4], "the trips are shorter"),
+    ],
+)
+def test_few_travel_times_come_with_their_likely_cause(run, fixes, cause):
+    fixes.write_csv("fixes.csv")
+    status, output = run("match fixes.csv --network ladder.csv --out out.csv")
+    assert status == 0
+    assert cause in output.partition("Warning:")[2]
+
+
+@pytest.mark.parametrize(
+    ("network", "cause"),
+    [
+        (draw(one_way="ABCDEF"), "add a column oneway"),
+        (Network(ladder().segments.with_columns(to_node="segment_id")), "lead to no other"),
+    ],
+)
+def test_a_network_that_breaks_the_traces_is_named_as_the_cause(run, tmp_path, network, cause):
+    write_network(network, tmp_path / "roads.csv")
+    WESTWARD.write_csv("fixes.csv")
+    assert cause in run("match fixes.csv --network roads.csv --out out.csv")[1]
+    assert "Warning" not in run("match fixes.csv --network ladder.csv --out out.csv")[1]

@@ -127,7 +127,7 @@ def test_nodes_and_classes_get_one_spelling(read):
     assert network.segments["free_flow_kmh"][0] == pytest.approx(40.2336)
 
 
-@pytest.mark.parametrize(("second", "zone"), [("America/Denver",) * 2, ("America/Chicago", None)])
-def test_a_network_names_its_zone_only_if_it_has_one(read, tmp_path, second, zone):
-    read("tmc,miles,timezone_name", "a,1,America/Denver", f"b,1,{second}")
+@pytest.mark.parametrize("zone", ["America/Denver", "America/Chicago"])
+def test_a_networks_zone_is_the_one_that_it_names_most(read, tmp_path, zone):
+    read("tmc,miles,timezone_name", "a,1,America/Denver", f"b,1,{zone}", f"c,1,{zone}")
     assert network_timezone(tmp_path / "network.csv", ReadOptions()) == zone

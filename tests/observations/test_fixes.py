@@ -1,15 +1,17 @@
 import gzip
 import json
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import polars as pl
 import pytest
 from google.transit.gtfs_realtime_pb2 import FeedMessage
 
 from roadmirror.errors import InputError, TooLargeError
-from roadmirror.observations.fixes import read_fixes
+from roadmirror.observations.fixes import parse_fixes, read_fixes
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport
-from tests.tables.samples import NOW_MS, fixes, post_fixes
+from tests.tables.samples import NOW_MS, ZONE, fixes, post_fixes
 
 AARHUS = (10.0, 56.0, 10.3, 56.3)
 FIX = {"vehicle_id": "bus 1", "timestamp": NOW_MS // 1000, "lat": 56.125, "lon": 10.25}
@@ -157,3 +159,20 @@ def test_a_fix_is_in_traffic_unless_it_says_otherwise(yes, no, tmp_path):
     pl.DataFrame(rows).write_parquet(tmp_path / "f.parquet")
     for frame in (post(*rows)[0], fixes(tmp_path / "f.csv"), fixes(tmp_path / "f.parquet")):
         assert frame["in_traffic"].to_list() == [True, False, True]
+
+
+@pytest.mark.parametrize("repeated_hour", [None, "earlier", "later"])
+@pytest.mark.parametrize("utc", ["00:00:05", "00:59:55", "01:00:05", "01:30:00", "01:59:55"])
+def test_a_live_time_in_the_hour_that_repeats_is_the_one_near_the_servers_clock(utc, repeated_hour):
+    sent = datetime.fromisoformat(f"2024-10-27T{utc}Z")
+    local = f"{sent.astimezone(ZoneInfo(ZONE)):%F %T}"
+    time_ms = int(1000 * sent.timestamp())
+    frame, _ = parse_fixes(
+        json.dumps(FIX | {"timestamp": local}).encode(),
+        "application/json",
+        ReadOptions(ZONE, repeated_hour=repeated_hour),
+        now_ms=time_ms + 20_000,
+        vehicle_key=b"",
+        max_rows=1,
+    )
+    assert frame["time_ms"].to_list() == [time_ms]

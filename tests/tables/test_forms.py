@@ -14,7 +14,7 @@ import pytest
 from roadmirror.errors import InputError
 from roadmirror.tables import decoding, files
 from roadmirror.tables.report import ReadReport
-from tests.tables.samples import USES, ZONE
+from tests.tables.samples import USES, ZONE, history
 
 FILES = ["network", "history", "fixes"]
 TIMED = [use for use in USES if use != "network"]
@@ -298,3 +298,9 @@ def test_an_unusable_file_is_named_with_the_cause(tmp_path, use, content, messag
         (tmp_path / "given.csv").write_bytes(content)
     with pytest.raises(InputError, match=rf"given\.csv.*{message}"):
         USES[use][1](tmp_path / "given.csv", ReadReport())
+
+
+def test_a_file_that_is_one_endless_row_is_refused(tmp_path):
+    (tmp_path / "table.csv").write_text('"' + "a," * 300_000)
+    with pytest.raises(InputError, match="line ends"):
+        history(tmp_path / "table.csv")

@@ -19,7 +19,7 @@ from roadmirror.tables.report import ReadReport
 if TYPE_CHECKING:
     from distributed import Client
 
-_READ_WITH = ("segment_id", "length_m", "free_flow_kmh")  # all that the checks need of a network
+_READ_WITH = "^(segment_id|length_m|free_flow_kmh|timezone)$"  # what the checks need of a network
 
 
 class ClusterHistory:

@@ -9,6 +9,7 @@ import typer
 from roadmirror import __version__
 from roadmirror.cli import (
     calibrate,
+    check,
     demo,
     evaluate,
     match,
@@ -45,6 +46,7 @@ def create_cli() -> typer.Typer:
     )
     for command in (
         demo.demo,
+        check.check,
         network.network,
         match.match,
         calibrate.calibrate,

@@ -44,32 +44,33 @@ def match(
     ] = None,
 ) -> None:
     """Turn GPS fixes into travel times on the segments that the vehicles drove."""
+    from roadmirror.matching.diagnosis import diagnose
     from roadmirror.matching.matcher import Matcher
     from roadmirror.matching.on_cluster import match_on_cluster
     from roadmirror.matching.whole_files import match_files, tally
     from roadmirror.network.reading import read_network
     from roadmirror.tables.writing import write_table
 
-    report, counts = ReadReport(), Counter[str]()
+    report, counts, traces = ReadReport(), Counter[str](), Counter[str]()
     if dask:
         shares = match_on_cluster(dask, fixes, network, options, report)
     else:
         shares = match_files(
             fixes, Matcher(read_network(network, options, report)), options, report
         )
-    sizes: list[int] = []
-    write_table(_with_progress(tally(shares, counts), sizes), out)
+    write_table(_with_progress(tally(shares, counts, traces)), out)
     print_report(report)
     _print_outcomes(counts)
-    console().print(f"Wrote {sum(sizes):,} travel times to {out}.")
+    console().print(f"Wrote {traces['traversals']:,} travel times to {out}.")
+    if cause := diagnose(counts, traces, lambda: read_network(network, options)):
+        console(stderr=True).print(f"Warning: {cause}", style="yellow")
 
 
-def _with_progress(shares: Iterator["MatchedShare"], sizes: list[int]) -> Iterator["pl.DataFrame"]:
+def _with_progress(shares: Iterator["MatchedShare"]) -> Iterator["pl.DataFrame"]:
     with progress_bars() as bars:
         bar = bars.add_task("Matching", total=1)
         for share in shares:
             bars.advance(bar, share.fraction)
-            sizes.append(share.observations.height)
             yield share.observations
 
 

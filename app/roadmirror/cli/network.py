@@ -11,7 +11,10 @@ from roadmirror.cli.options import console
 def network(
     extract: Annotated[
         Path,
-        typer.Argument(metavar="FILE", help="An extract: .osm.pbf, .osm, .osm.gz or .osm.bz2."),
+        typer.Argument(
+            metavar="FILE",
+            help="An extract: .osm.pbf, .osm, .osm.gz or .osm.bz2, or Overpass's answer.",
+        ),
     ],
     out: Annotated[
         Path, typer.Option(metavar="FILE", help="The network: .parquet, .csv, .geojson, ...")

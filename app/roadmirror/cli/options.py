@@ -105,9 +105,9 @@ def progress_bars() -> Progress:
     )
 
 
-def print_report(report: ReadReport) -> None:
-    """Say on standard error what was read, what was dropped and why."""
-    terminal = console(stderr=True)
+def print_report(report: ReadReport, *, stderr: bool = True) -> None:
+    """Say what was read, what was dropped and why."""
+    terminal = console(stderr=stderr)
     if report.rows_read:
         terminal.print(f"Read {report.rows_read:,} rows and kept {report.rows_kept:,}.")
     for line in report.describe_drops():

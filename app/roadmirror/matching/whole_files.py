@@ -14,6 +14,7 @@ import polars as pl
 
 from roadmirror.errors import InputError
 from roadmirror.matching.cleaning import count_outcomes
+from roadmirror.matching.diagnosis import count_traces
 from roadmirror.matching.matcher import Matcher, sorted_fixes
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.fixes import read_fixes
@@ -30,6 +31,7 @@ _FIXES_AT_ONCE = 100_000  # The matcher needs about a kilobyte for each.
 class MatchedShare:
     observations: pl.DataFrame  # segment_id, timestamp, travel_time_s, vehicle_id
     counts: Counter[str]  # fixes by outcome
+    traces: Counter[str]  # as ``count_traces`` gives them
     fraction: float  # of all shares
 
 
@@ -45,13 +47,14 @@ def vehicle_shares(paths: Sequence[Path], report: ReadReport) -> list[pl.Expr]:
 def match_share(matcher: Matcher, fraction: float, *frames: pl.DataFrame) -> MatchedShare:
     """Match frames that together hold all the fixes of their vehicles."""
     table = pl.concat(frames, how="vertical_relaxed")
-    fixes, counts = sorted_fixes(table), Counter[str]()
+    fixes, counts, traces = sorted_fixes(table), Counter[str](), Counter[str]()
     vehicle = np.ascontiguousarray(fixes["vehicle"])
     cuts = np.unique(vehicle.searchsorted(vehicle[_FIXES_AT_ONCE::_FIXES_AT_ONCE]))
     parts = []
     for some in np.split(fixes, cuts):
         matching = matcher.match(some)
         counts.update(count_outcomes(matching.outcome))
+        traces.update(count_traces(some, matching))
         parts.append(matching.traversals)
     traversals = Observations.concat(parts)
     names = table.select("vehicle", "vehicle_id").unique("vehicle").sort("vehicle")
@@ -61,7 +64,7 @@ def match_share(matcher: Matcher, fraction: float, *frames: pl.DataFrame) -> Mat
             names["vehicle"].to_numpy().searchsorted(traversals.vehicle)
         ],
     )
-    return MatchedShare(observations, counts, fraction)
+    return MatchedShare(observations, counts, traces, fraction)
 
 
 def match_files(
@@ -106,12 +109,15 @@ def no_fixes() -> InputError:
     return InputError("There is no fix in the files given.", code="no_usable_rows")
 
 
-def tally(shares: Iterator[MatchedShare], counts: Counter[str]) -> Iterator[MatchedShare]:
-    """Add the shares' outcomes to ``counts``, and fail if no fix was near a road."""
+def tally(
+    shares: Iterator[MatchedShare], counts: Counter[str], traces: Counter[str]
+) -> Iterator[MatchedShare]:
+    """Add up the shares' counts, and fail if no fix was near a road."""
     for share in shares:
         counts.update(share.counts)
+        traces.update(share.traces)
         yield share
-    if counts["off_road"] and not counts["matched"] + counts["isolated"]:
+    if counts["off_road"] and not counts["matched"] + counts["isolated"] + counts["bus_road"]:
         raise InputError(
             f"None of the {counts.total():,} fixes is near a road of the network. Check that both "
             "cover the same place, and that lat and lon are WGS 84 degrees.",

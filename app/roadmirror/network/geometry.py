@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from shapely import GeometryType
 
 from roadmirror.arrays import Floats
+from roadmirror.errors import InputError
 from roadmirror.tables.numbers import read_numbers
-from roadmirror.tables.rows import Rows
+from roadmirror.tables.rows import Rows, quote
 
 Shapes: TypeAlias = NDArray[Any]  # of Shapely geometries, or None
 
@@ -19,7 +20,7 @@ Shapes: TypeAlias = NDArray[Any]  # of Shapely geometries, or None
 def read_shapes(rows: Rows) -> Shapes:
     """Each row's ``geometry``; else the line between its two ends; else its ``lat`` and ``lon``."""
     with np.errstate(all="ignore"):
-        shapes = _written_shapes(rows)
+        shapes = _in_wgs84(rows, _written_shapes(rows))
         for names, make, shape in (
             (("start_lon", "start_lat", "end_lon", "end_lat"), shapely.linestrings, (-1, 2, 2)),
             (("lon", "lat"), shapely.points, (-1, 2)),
@@ -48,7 +49,15 @@ def _written_shapes(rows: Rows) -> Shapes:
     if "geometry" in rows.cells and rows.cells["geometry"].dtype == pl.Binary:
         written = rows.present("geometry")
         shapes = shapely.from_wkb(rows.cells["geometry"].to_numpy(), on_invalid="ignore")
+    elif "geometry" in rows.cells and rows.cells["geometry"].dtype.is_nested():
+        written, shapes = rows.present("geometry"), _geoarrow_shapes(rows.cells["geometry"])
     else:
+        if (
+            srid := rows.trimmed("geometry")
+            .str.extract(r"(?i)^SRID=([1-9]\d*);")
+            .first(ignore_nulls=True)
+        ):
+            rows.context.crs = f"EPSG:{srid!s}"
         text = rows.trimmed("geometry").str.replace(r"(?i)^SRID=\d+;", "").fill_null("")
         written = ~text.str.to_lowercase().is_in(["", "na", "nan", "null", "none"]).to_numpy()
         shapes = np.full(len(rows), None)
@@ -68,6 +77,43 @@ def _written_shapes(rows: Rows) -> Shapes:
         ),
     )
     return _simplest(rows, np.asarray(shapes))
+
+
+def _geoarrow_shapes(column: pl.Series) -> Shapes:
+    """GeoArrow's own encoding: a point is a struct, a line a list of those, and so on."""
+
+    def shape(cell: Any) -> Any:
+        match cell:
+            case {"x": float(x), "y": float(y)}:
+                return shapely.Point(x, y)
+            case [{"x": _, "y": _}, _, *_]:
+                return shapely.LineString([(point["x"], point["y"]) for point in cell])
+            case [[{"x": _, "y": _}, _, *_], *_]:
+                return shapely.multilinestrings([shape(part) for part in cell])
+        return None
+
+    return np.array([shape(cell) for cell in column.to_list()], object)
+
+
+def _in_wgs84(rows: Rows, shapes: Shapes) -> Shapes:
+    """Reprojected from the system that the file declares, or PostGIS wrote into each geometry."""
+    srid = shapely.get_srid(shapes).max(initial=0)
+    declared = rows.context.crs or (f"EPSG:{srid}" if srid else None)
+    if not declared:
+        return shapes
+    try:
+        crs = pyproj.CRS(declared)
+        if crs.equals("OGC:CRS84", ignore_axis_order=True):
+            return shapes
+        transformer = pyproj.Transformer.from_crs(crs, "OGC:CRS84", always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"The coordinate system {quote(declared)} is not known. "
+            "Reproject the network to WGS 84 (EPSG:4326).",
+            "bad_geometry",
+        ) from None
+    rows.context.warn(f"the geometry was reprojected from {crs.name} to WGS 84.")
+    return shapely.transform(shapes, lambda xy: np.column_stack(transformer.transform(*xy.T)))
 
 
 def _simplest(rows: Rows, shapes: Shapes) -> Shapes:

@@ -1,5 +1,8 @@
 """Networks from and to files. A faulty segment is an error, since every answer must cover it."""
 
+import json
+import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +11,15 @@ import shapely
 
 from roadmirror.arrays import Floats
 from roadmirror.errors import InputError
+from roadmirror.network.edge_ids import segment_ids
 from roadmirror.network.geojson import feature_collection
 from roadmirror.network.geometry import lengths_m, read_shapes
+from roadmirror.network.osm_speeds import parse_limit_kmh
 from roadmirror.network.rule_columns import read_rules
 from roadmirror.network.segments import Network
+from roadmirror.network.topology import as_directed, open_directions
 from roadmirror.tables.files import read_files
-from roadmirror.tables.layouts import METRES, METRES_PER_SECOND, NETWORK
+from roadmirror.tables.layouts import METRES, METRES_PER_SECOND, NETWORK, ROUNDED_ID, header_key
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.options import ReadOptions, check_timezone
 from roadmirror.tables.report import ReadReport
@@ -21,7 +27,12 @@ from roadmirror.tables.rows import Rows, quote
 from roadmirror.tables.sources import ending, naming_faults
 from roadmirror.tables.writing import replacing, write_table
 
-_TEXT_COLUMNS = ("segment_id", "from_node", "to_node", "name", "road_class")
+_TEXT_COLUMNS = ("from_node", "to_node", "name", "road_class", "timezone", "active_from")
+_GEOPARQUET = {
+    "version": "1.1.0",
+    "primary_column": "geom",
+    "columns": {"geom": {"encoding": "WKB", "geometry_types": []}},
+}
 _LENGTH_RANGE_M = (0.001, 1_000_000)
 _PLAUSIBLE_LENGTH_M = 100_000
 _FREE_FLOW_RANGE_KMH = (1, 300)
@@ -31,8 +42,10 @@ _USUAL_LENGTH_RATIO = (0.7, 2.5)  # of a stated length to that of its line, whic
 def read_network(
     path: Path, options: ReadOptions | None = None, report: ReadReport | None = None
 ) -> Network:
-    """Read a table of segments or a GeoJSON file. Only warnings go into ``report``."""
+    """Read a table or a GIS file of segments. Only columns and warnings go into ``report``."""
     own = ReadReport()
+    if report:
+        own.columns = report.columns
     parts = list(read_files([path], NETWORK, options or ReadOptions(), own, _check_segments))
     if own.dropped:
         faults = [line for examples in own.examples.values() for line in examples]
@@ -43,34 +56,41 @@ def read_network(
     if not own.rows_read:
         raise InputError(f"{path} holds no segments.", "empty_file")
     with naming_faults(str(path)):
-        segments = _one_row_each(pl.concat(parts), own)
+        segments = _with_one_spelling(_one_row_each(pl.concat(parts), own))
+        segments = _one_row_each(as_directed(_with_zones(segments, own), own), own)
     for warning in own.warnings:
         (report or own).warn(warning)
-    return Network.from_columns(_with_one_spelling(segments))
+    return Network.from_columns(segments)
 
 
 def network_timezone(path: Path, options: ReadOptions) -> str | None:
-    """The user's zone, or else the one that a network file names, as NPMRDS exports do."""
+    """The user's zone, or else the one that a network file names most, as NPMRDS exports do."""
     if options.timezone:
         return options.timezone
-    zones: set[str] = set()
+    zones = Counter[str]()
     for rows in read_files([path], NETWORK, options, ReadReport(), check=lambda rows: rows):
         if "timezone" not in rows.cells:
             return None
-        zones.update(rows.trimmed("timezone").drop_nulls().unique())
-    if len(zones) != 1:
+        zones.update(rows.trimmed("timezone").drop_nulls())
+    if not zones:
         return None
-    (zone,) = zones
+    [(zone, _)] = zones.most_common(1)
     with naming_faults(str(path)):
         check_timezone(zone)
     return zone
 
 
 def write_network(network: Network, path: Path) -> None:
-    """Write a table, with its geometry as WKT, or GeoJSON, by the path's ending."""
+    """Write a table, with its geometry as WKT, or GeoJSON, by the path's ending.
+
+    Parquet also has it as WKB, in ``geom``, which makes the file GeoParquet.
+    """
     if ending(path) == ".geojson":
         with replacing(path) as file:
             file.write(feature_collection(network))
+    elif path.suffix.lower() == ".parquet":
+        parts = network.segments.with_columns(geom="geometry").iter_slices(100_000)
+        write_table(map(_with_wkt, parts), path, metadata={"geo": json.dumps(_GEOPARQUET)})
     else:
         write_table(map(_with_wkt, network.segments.iter_slices(100_000)), path)
 
@@ -85,7 +105,8 @@ def _check_segments(rows: Rows) -> pl.DataFrame:
     if ("from_node" in rows.cells) != ("to_node" in rows.cells):
         # Alone, a column such as "source" or "to" names something else.
         rows.cells.pop("from_node" if "from_node" in rows.cells else "to_node")
-    text = {name: rows.trimmed(name) for name in (*_TEXT_COLUMNS, "active_from")}
+    text = {name: rows.trimmed(name) for name in _TEXT_COLUMNS}
+    text["segment_id"] = segment_ids(rows).str.strip_chars().replace("", None)
     _check_ids(rows, text["segment_id"])
     shapes = read_shapes(rows)
     return pl.DataFrame(
@@ -96,6 +117,7 @@ def _check_segments(rows: Rows) -> pl.DataFrame:
             "free_flow_kmh": pl.Series(_free_flow_kmh(rows), nan_to_null=True),
             "osm_nodes": _osm_nodes(rows),
             **read_rules(rows),
+            **open_directions(rows),
             "row": rows.index + 1,
         }
     )
@@ -104,10 +126,10 @@ def _check_segments(rows: Rows) -> pl.DataFrame:
 def _check_ids(rows: Rows, ids: pl.Series) -> None:
     rows.reject(ids.is_null().to_numpy(), "missing_segment", lambda _: "segment_id is missing.")
     rows.reject(
-        ids.str.contains(r"^[0-9][.,][0-9]+E\+[0-9]{2}$").fill_null(False).to_numpy(),
+        ids.str.contains(ROUNDED_ID).fill_null(False).to_numpy(),
         "rounded_id",
         lambda row: (
-            f"{rows.show('segment_id', row)} was rounded by a spreadsheet. "
+            f"segment_id {quote(ids[row])} was rounded by a spreadsheet. "
             "Export the table again with its ids as text."
         ),
     )
@@ -120,6 +142,7 @@ def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
     """The stated length, or where there is none that of the line."""
     units = {f"length_{unit}": metres for unit, metres in METRES.items()} | {"length": 1.0}
     name = next(iter(rows.among(units)), "length_m")
+    rows.context.not_used(units.keys() - {name})
     stated, garbled = read_numbers(rows, name, _PLAUSIBLE_LENGTH_M / units[name])
     rows.reject(garbled, "bad_length", lambda row: f"{rows.show(name, row)} is not a number.")
     stated = stated.clip(-1e12, 1e12) * units[name]
@@ -154,6 +177,8 @@ def _free_flow_kmh(rows: Rows) -> Floats:
     names = [*(f"free_flow_{unit}" for unit in METRES_PER_SECOND), "free_flow"]
     name = next(iter(rows.among(names)), None)
     unit = context.options.speed_unit if name == "free_flow" else name and name.rpartition("_")[2]
+    if name and not unit and _has_osm_tags(rows):
+        return _osm_limits_kmh(rows.trimmed(name))
     if name and not unit:
         context.warn(
             f"{quote(context.headers[name])} names no unit and was not used. "
@@ -174,6 +199,22 @@ def _free_flow_kmh(rows: Rows) -> Floats:
     return np.where(doubtful, np.nan, speed_kmh)
 
 
+def _has_osm_tags(rows: Rows) -> bool:
+    headers = (rows.context.headers.get(name, "") for name in ("free_flow", "road_class"))
+    return list(map(header_key, headers)) == ["maxspeed", "highway"]
+
+
+def _osm_limits_kmh(tags: pl.Series) -> Floats:
+    """OSMnx lists the limits of the ways that it has merged."""
+
+    def lowest(text: str) -> float:
+        limits = (parse_limit_kmh(part.strip(" []'\"")) for part in re.split("[,;|]", text.lower()))
+        return min(filter(None, limits), default=np.nan)
+
+    speeds = {text: lowest(text or "") for text in tags.unique()}
+    return np.array([speeds[text] for text in tags], float)
+
+
 def _osm_nodes(rows: Rows) -> pl.Series:
     column = rows.cells.get("osm_nodes")
     if column is not None and column.dtype == pl.List:
@@ -186,6 +227,20 @@ def _osm_nodes(rows: Rows) -> pl.Series:
         lambda row: f"{rows.show('osm_nodes', row)} is not a list of whole numbers.",
     )
     return text.str.extract_all("-?[0-9]+").cast(pl.List(pl.Int64), strict=False)
+
+
+def _with_zones(segments: pl.DataFrame, report: ReadReport) -> pl.DataFrame:
+    """A network keeps its segments' time zones only if they differ."""
+    zones = segments["timezone"].drop_nulls().unique().sort().to_list()
+    if len(zones) < 2:
+        return segments.drop("timezone")
+    for zone in zones:
+        check_timezone(zone)
+    report.warn(
+        f"The network spans the time zones {' and '.join(zones)}. An observation's time without "
+        "an offset is read in its segment's zone, unless --timezone names none of these."
+    )
+    return segments
 
 
 def _with_one_spelling(segments: pl.DataFrame) -> pl.DataFrame:

@@ -1,10 +1,13 @@
 """What makes a row an observation: a known segment, a time, and a value that a vehicle can give."""
 
 import numpy as np
+import polars as pl
 
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.network.edge_ids import segment_ids
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
+from roadmirror.observations.quality_marks import reject_marked
 from roadmirror.observations.vehicle_ids import hash_vehicles
 from roadmirror.tables.layouts import MEASURES, METRES_PER_SECOND, SECONDS
 from roadmirror.tables.numbers import read_numbers
@@ -24,9 +27,10 @@ def check_observations(
 ) -> Observations:
     """The good rows. The others are rejected, each at its first fault."""
     segment = _segments(rows, network)
+    reject_marked(rows)
     count = _counts(rows)
     travel_time_s = _travel_times(rows, network.length_m[segment])
-    time_ms = read_times_ms(rows, segment, now_ms)
+    time_ms = read_times_ms(rows, segment, now_ms, _zones(rows, network, segment))
     good: Bools | slice = slice(None) if rows.good.all() else rows.good
     vehicle: Ints | int = 0
     if "vehicle_id" in rows.cells:
@@ -35,17 +39,20 @@ def check_observations(
 
 
 def _segments(rows: Rows, network: Network) -> Ints:
-    ids = rows.text("segment_id")
+    rows.context.warn_if_guessed("segment_id")
+    ids = segment_ids(rows)
     segment = network.rows(ids)
     unknown = np.flatnonzero(segment < 0)
     if not len(unknown):
         return segment
-    rows.reject(~rows.present("segment_id"), "missing_segment", lambda _: "segment_id is missing.")
+    rows.reject(ids.is_null().to_numpy(), "missing_segment", lambda _: "segment_id is missing.")
     segment = segment.copy()
     # Outer spaces, and accents that are stored apart from their letters, make no other id.
     trimmed = ids.gather(unknown).str.strip_chars()
     for form in ("NFC", "NFD", "NFKC"):
         segment[unknown] = np.maximum(segment[unknown], network.rows(trimmed.str.normalize(form)))
+        if trimmed.str.len_bytes().equals(trimmed.str.len_chars()):  # ASCII has only one form.
+            break
     example = quote(network.ids[0])
     rows.reject(
         segment < 0,
@@ -56,6 +63,14 @@ def _segments(rows: Rows, network: Network) -> Ints:
         ),
     )
     return segment
+
+
+def _zones(rows: Rows, network: Network, segment: Ints) -> pl.Series | None:
+    """Each row's zone in a network that spans several, unless the user names quite another."""
+    if "timezone" not in network.segments.columns:
+        return None
+    zones, stated = network.segments["timezone"], rows.context.options.timezone
+    return zones.gather(segment) if stated is None or stated in zones else None
 
 
 def _counts(rows: Rows) -> Floats:
@@ -71,7 +86,7 @@ def _counts(rows: Rows) -> Floats:
     return np.fmax(np.rint(count), 1)
 
 
-def _measures(rows: Rows) -> dict[str, str]:
+def measure_columns(rows: Rows) -> dict[str, str]:
     """The columns that may hold a row's value, the most trusted first, with what each holds."""
     options = rows.context.options
     found = {name: name for name in MEASURES if name in rows.cells}
@@ -87,7 +102,9 @@ def _measures(rows: Rows) -> dict[str, str]:
 
 
 def _travel_times(rows: Rows, length_m: Floats) -> Floats:
-    measures = _measures(rows)
+    measures = measure_columns(rows)
+    if measures:
+        rows.context.not_used({*MEASURES, "speed", "travel_time"} - measures.keys())
     travel_time_s = np.full(len(rows), np.nan)
     for name, holds in measures.items():
         travel_time_s = _add_measure(rows, name, holds, length_m, travel_time_s)

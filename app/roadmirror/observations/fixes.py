@@ -12,10 +12,11 @@ from typing import IO, TypeAlias
 import numpy as np
 import polars as pl
 
-from roadmirror.arrays import Bools, Floats
+from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.observations.gpx import gpx_rows, looks_like_xml, posted_gpx_rows
 from roadmirror.observations.gtfs_realtime import feed_rows, looks_like_feed
-from roadmirror.observations.vehicle_ids import hash_vehicles
+from roadmirror.observations.quality_marks import at_a_stop, reject_marked
+from roadmirror.observations.vehicle_ids import hash_vehicles, vehicle_names
 from roadmirror.tables.bodies import body_rows
 from roadmirror.tables.files import read_files, table_rows
 from roadmirror.tables.flags import read_flags
@@ -44,10 +45,9 @@ def read_fixes(
     """
 
     def check(rows: Rows) -> pl.DataFrame:
-        fixes = _check_fixes(rows, area, vehicle_key=b"")
-        return fixes.with_columns(vehicle_id=rows.trimmed("vehicle_id").filter(rows.good))
+        return _check_fixes(rows, area, vehicle_key=b"")
 
-    chunks = read_files(paths, FIXES, options, report, check, _file_rows, window=rows)
+    chunks = read_files(paths, FIXES, options, report, check, fix_rows, window=rows)
     return (chunk for chunk in chunks if chunk.height)
 
 
@@ -68,11 +68,11 @@ def parse_fixes(
         rows = posted_gpx_rows(body, ReadContext(FIXES, options, is_request=True), max_rows)
     else:
         rows = body_rows(body, content_type, FIXES, options, max_rows)
-    return _check_fixes(rows, area, vehicle_key, now_ms), rows.rejections()
+    return _check_fixes(rows, area, vehicle_key, now_ms).drop("vehicle_id"), rows.rejections()
 
 
-def _file_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
-    head = file.read(256)
+def fix_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
+    head = file.read(1024)
     file.seek(0)
     if looks_like_feed(head):
         return iter([feed_rows(file.read(), context)])
@@ -82,26 +82,54 @@ def _file_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
 def _check_fixes(
     rows: Rows, area: Area | None, vehicle_key: bytes, now_ms: int | None = None
 ) -> pl.DataFrame:
-    vehicle = hash_vehicles(rows.text("vehicle_id"), vehicle_key)
-    rows.reject(vehicle == 0, "missing_vehicle", lambda _: "vehicle_id is missing.")
+    reject_marked(rows)
     lat, lon = _coordinate(rows, "lat"), _coordinate(rows, "lon")
     _check_position(rows, lat, lon, area)
+    stated = rows.text("vehicle_id")
+    vehicle = hash_vehicles(stated, vehicle_key)
+    time_ms = read_times_ms(rows, vehicle, now_ms)
+    names = vehicle_names(rows, time_ms, lat, lon)
+    if not names.equals(stated):
+        vehicle = hash_vehicles(names, vehicle_key)
+    own_time = _has_own_time(rows)
+    _check_seconds(rows, own_time, vehicle, time_ms, lat, lon)
     heading = _optional(rows, "heading_deg", ceiling=360)
     accuracy = _optional(rows, "accuracy_m", ceiling=1000)
     columns = {
         "vehicle": vehicle,
-        "time_ms": read_times_ms(rows, vehicle, now_ms),
+        "time_ms": time_ms,
         "lat": lat,
         "lon": lon,
         # Receivers say "unknown" with values such as -1, and the position is good all the same.
         "heading_deg": np.where((heading >= 0) & (heading <= 360), heading % 360, np.nan),
         "accuracy_m": np.where(accuracy > 0, accuracy, np.nan),
         "in_traffic": _in_traffic(rows),
-        "own_time": _has_own_time(rows),
+        "own_time": own_time,
         "index": rows.index,
     }
     return pl.DataFrame(
         [pl.Series(name, values[rows.good], nan_to_null=True) for name, values in columns.items()]
+    ).with_columns(vehicle_id=names.filter(rows.good))
+
+
+def _check_seconds(
+    rows: Rows, own_time: Bools, vehicle: Ints, time_ms: Ints, lat: Floats, lon: Floats
+) -> None:
+    """A spreadsheet saves times without their seconds, and a vehicle is then in several places."""
+    judged = rows.good & own_time
+    if (time_ms[judged] % 60_000 == 0).sum() < 3:
+        return
+    table = pl.DataFrame({"vehicle": vehicle, "time_ms": time_ms, "lat": lat, "lon": lon})
+    minutes, places = pl.col("time_ms").n_unique(), pl.struct("time_ms", "lat", "lon").n_unique()
+    cut = (pl.col("time_ms") % 60_000 == 0).all() & (places > 1.1 * minutes + 1)
+    vehicles = table.filter(judged).group_by("vehicle").agg(cut=cut).filter("cut")["vehicle"]
+    rows.reject(
+        judged & np.isin(vehicle, vehicles.to_numpy()),
+        "lost_seconds",
+        lambda _: (
+            "The vehicle's times are whole minutes, each with several positions, as after a "
+            "spreadsheet has saved them. Export the fixes again with their seconds."
+        ),
     )
 
 
@@ -112,7 +140,7 @@ def _in_traffic(rows: Rows) -> Bools:
         "bad_in_traffic",
         lambda row: f"{rows.show('in_traffic', row)} is not true or false, 1 or 0, yes or no.",
     )
-    return ~flags.no
+    return ~flags.no & ~at_a_stop(rows)
 
 
 def _has_own_time(rows: Rows) -> Bools:

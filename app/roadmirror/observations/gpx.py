@@ -9,11 +9,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from roadmirror.errors import InputError
-from roadmirror.tables.bodies import check_row_count
 from roadmirror.tables.decoding import marked_encoding
-from roadmirror.tables.records import record_rows
+from roadmirror.tables.records import check_row_count, record_rows
 from roadmirror.tables.rows import ReadContext, Rows
 
+_BLOCK_CHARS = 1 << 16
 _TAGS_A_POINT = 20  # that a request may hold for each row that is allowed
 
 
@@ -25,10 +25,15 @@ def looks_like_xml(head: bytes) -> bool:
 def gpx_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
     """The points of each track. Names such as "Track 1" recur, so the file's name is in the id."""
     start = 0
-    for number, points in enumerate(_tracks(file), start=1):
-        records = [{"vehicle_id": f"{context.name}#{number}", **point} for point in points]
-        yield record_rows(records, np.arange(start, start + len(records)), context)
-        start += len(records)
+    try:
+        for number, points in enumerate(_tracks(file), start=1):
+            records = [{"vehicle_id": f"{context.name}#{number}", **point} for point in points]
+            yield record_rows(records, np.arange(start, start + len(records)), context)
+            start += len(records)
+    except InputError as error:
+        if error.code != "bad_gpx" or not start:
+            raise
+        context.warn(f"{error} It may be cut short. The {start:,} points before that were read.")
     if not start:
         raise InputError("The XML holds no GPX track points (trkpt).", "empty_file")
 
@@ -49,17 +54,30 @@ def posted_gpx_rows(body: bytes, context: ReadContext, max_rows: int) -> Rows:
     return record_rows(records, np.arange(len(records)), context)
 
 
-def _text(file: IO[bytes]) -> IO[str]:
+def _text(file: IO[bytes]) -> Iterator[str]:
     """Only numbers and times are taken, so a name in some code page need not be decoded well."""
     encoding = marked_encoding(file.read(4)) or "utf-8"
     file.seek(0)
-    return io.TextIOWrapper(file, encoding, errors="replace")
+    text = io.TextIOWrapper(file, encoding, errors="replace")
+    block = text.read(_BLOCK_CHARS).lstrip("\ufeff \t\n")  # XML allows nothing before its start.
+    while block:
+        yield block.replace("\0", "")  # with which loggers fill a file
+        block = text.read(_BLOCK_CHARS)
+
+
+def _elements(file: IO[bytes]) -> Iterator[Any]:
+    parser: ElementTree.XMLPullParser[ElementTree.Element] = ElementTree.XMLPullParser()
+    for block in _text(file):
+        parser.feed(block)
+        yield from (event[-1] for event in parser.read_events())
+    parser.close()
 
 
 def _tracks(file: IO[bytes]) -> Iterator[list[dict[str, Any]]]:
+    """The points of each track, also of one that a fault cuts short."""
     points = []
     try:
-        for _, element in ElementTree.iterparse(_text(file)):
+        for element in _elements(file):
             tag = element.tag.rpartition("}")[2]
             if tag == "trkpt":
                 points.append(
@@ -68,6 +86,7 @@ def _tracks(file: IO[bytes]) -> Iterator[list[dict[str, Any]]]:
                         "lat": element.get("lat"),
                         "lon": element.get("lon"),
                         "heading_deg": element.findtext(".//{*}course"),
+                        "fix_status": element.findtext("{*}fix"),
                     }
                 )
                 element.clear()
@@ -76,4 +95,5 @@ def _tracks(file: IO[bytes]) -> Iterator[list[dict[str, Any]]]:
                 points = []
                 element.clear()
     except ElementTree.ParseError as error:
+        yield points
         raise InputError(f"The GPX cannot be read: {error}.", "bad_gpx") from None

@@ -4,12 +4,13 @@ import re
 
 import numpy as np
 
-from roadmirror.errors import InputError, TooLargeError
+from roadmirror.errors import InputError
 from roadmirror.tables import records
 from roadmirror.tables.decoding import marked_encoding, stray_bytes_as_western
 from roadmirror.tables.delimited import delimited_rows
 from roadmirror.tables.layouts import Layout
 from roadmirror.tables.options import ReadOptions, check_encoding
+from roadmirror.tables.records import check_row_count
 from roadmirror.tables.rows import ReadContext, Rows, quote
 
 _TAKEN = re.compile(r"$|text/(?!html|xml)|application/.*(json|csv|excel|octet-stream|urlencoded)")
@@ -39,12 +40,10 @@ def body_rows(
     return _csv_rows(text, context, max_rows)
 
 
-def check_row_count(count: int, max_rows: int) -> None:
-    if count > max_rows:
-        raise TooLargeError(
-            f"The body has more than {max_rows:,} rows. Send them in several requests.",
-            "too_many_rows",
-        )
+def check_container_count(text: bytes, max_rows: int) -> None:
+    if len(text) > _CONTAINERS_A_ROW * max_rows:
+        containers = text.count(b"{") + text.count(b"[")
+        check_row_count((containers - _SLACK) // _CONTAINERS_A_ROW, max_rows)
 
 
 def _as_utf8(body: bytes, content_type: str, options: ReadOptions) -> bytes:
@@ -59,19 +58,16 @@ def _as_utf8(body: bytes, content_type: str, options: ReadOptions) -> bytes:
 
 
 def _json_rows(text: bytes, is_lines: bool, context: ReadContext, max_rows: int) -> Rows:
-    if len(text) > _CONTAINERS_A_ROW * max_rows:
-        check_row_count(
-            (text.count(b"{") + text.count(b"[") - _SLACK) // _CONTAINERS_A_ROW, max_rows
-        )
+    check_container_count(text, max_rows)
     if records.is_json_lines(text) or (is_lines and re.match(rb"\s*+\{[^\n]++\s++\S", text)):
         _check_line_count(text, max_rows)
         lines = [line for line in text.split(b"\n") if line.strip()]
         check_row_count(len(lines), max_rows)
         found = records.line_records(lines)
     else:
-        found = records.document_records(text)
+        found = records.document_records(text, context)
         check_row_count(len(found), max_rows)
-    return records.record_rows(found, np.arange(len(found)), context)
+    return records.record_rows(found, np.arange(len(found)), context, max_rows)
 
 
 def _check_line_count(text: bytes, max_rows: int) -> None:
@@ -82,9 +78,10 @@ def _csv_rows(text: bytes, context: ReadContext, max_rows: int) -> Rows:
     _check_line_count(text, max_rows)
     rows = next(delimited_rows([text.decode() + "\n"], context))
     if len(rows.cells) < 2:
+        usual = [next(iter(context.layout.synonyms)), *(g[0] for g in context.layout.required)]
         raise InputError(
             "The body is neither JSON nor CSV with a header such as "
-            f"{','.join(group[0] for group in context.layout.required)}. "
+            f"{','.join(dict.fromkeys(usual))}. "
             "With curl, send a file as --data-binary @FILE, since -d drops its line ends.",
             "bad_body",
         )

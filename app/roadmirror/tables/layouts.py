@@ -35,9 +35,38 @@ _UNIT_SPELLINGS = {
 }
 
 
+_UNIT_NAMES = {
+    "m": "metres",
+    "km": "kilometres",
+    "mi": "miles",
+    "ft": "feet",
+    "deg": "degrees",
+    "s": "seconds",
+    "min": "minutes",
+    "ms": "milliseconds",
+    "kmh": "km/h",
+    "mph": "mph",
+    "mps": "m/s",
+}
+_BARE_UNITS = {
+    "travel_time": "travel_time_s",
+    "length": "length_m",
+    "lat": "lat_deg",
+    "lon": "lon_deg",
+}
+# The objects that trackers and their servers put a fix's fields in.
+_WRAPPERS = {
+    *("location", "coords", "coordinates", "position", "gps", "geo", "point", "fix", "vehicle"),
+    *("attributes", "properties", "data", "payload", "result", "telemetry"),
+}
+_LOWEST_RANK = 100  # of a name's spellings
+ROUNDED_ID = r"^[0-9](?:[.,][0-9]{1,13})?[eE]\+[0-9]{2}$"  # as a spreadsheet shows a long number
+SECOND_VEHICLE_ID = "second vehicle_id"  # the column that stands in where the first is empty
+
+
 def header_key(header: str) -> str:
     """A header without its case, spacing and punctuation: ``Speed (km/h)`` is ``speedkmh``."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header).casefold())
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header[:500]).casefold())
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +75,8 @@ class Layout:
 
     name: str
     synonyms: dict[str, str]  # our name -> other names, the likeliest first
-    required: tuple[tuple[str, ...], ...]  # a file needs one column of each group
+    # A file needs one column of each group. What the last holds makes a JSON object a row.
+    required: tuple[tuple[str, ...], ...]
 
     @cached_property
     def _known(self) -> dict[str, tuple[str, int]]:
@@ -68,9 +98,9 @@ class Layout:
         """Find our columns among a table's headers. What the user stated comes first."""
         vocabulary = self._vocabulary(renames)
         found = [
-            (*vocabulary[key], position)
+            (*known, position)
             for position, cell in enumerate(header)
-            if (key := header_key(cell) or cell) in vocabulary
+            if (known := _look_up(cell, vocabulary))
         ]
         binding: Binding = {}
         for ours, _, position in sorted(found):
@@ -83,15 +113,33 @@ class Layout:
 
     def require(self, binding: Binding, header: Sequence[str]) -> None:
         for group in self.required:
-            if not any(name in binding for name in group):
-                shown = ", ".join(repr(cell[:40]) for cell in header[:12])
+            has_ends = group[0] == "segment_id" and {"from_node", "to_node"} <= binding.keys()
+            if not has_ends and not any(name in binding for name in group):
                 raise InputError(
-                    f"There is no {group[0]} column among {shown or 'the headers'}"
-                    f"{' and more' * (len(header) > 12)}. "
+                    f"There is no {group[0]} column among {list_headers(header)}. "
                     f"Rename the column that holds it, or give --column {group[0]}=HEADER."
                     + _ALTERNATIVES.get(group[0], ""),
                     "missing_column",
                 )
+
+
+def list_headers(header: Sequence[str]) -> str:
+    shown = ", ".join(repr(cell[:40]) for cell in header[:12])
+    return (shown or "the headers") + " and more" * (len(header) > 12)
+
+
+def _look_up(header: str, vocabulary: dict[str, tuple[str, int]]) -> tuple[str, int] | None:
+    """Our name for a header, and its rank. A path such as ``gps[].time`` ranks below ``time``."""
+    if known := vocabulary.get(header_key(header) or header):
+        return known
+    first, _, rest = header.partition(".")
+    in_list = "[]." in header
+    if in_list:
+        rest = header.partition("[].")[2]
+    elif header_key(first) not in _WRAPPERS or header_key(rest) == "id":  # that of the wrapper
+        return None
+    known = _look_up(rest, vocabulary) if len(header) < 500 else None
+    return known and (known[0], known[1] + _LOWEST_RANK)
 
 
 def _in_units(ours: str, stems: str, units: Iterable[str]) -> dict[str, str]:
@@ -108,18 +156,34 @@ def _in_units(ours: str, stems: str, units: Iterable[str]) -> dict[str, str]:
 
 
 _SEGMENT = (
-    "segment link_id edge_id tmc_code tmc xd_id link edge sensor_id detector_id station_id id"
+    "segment link_id edge_id tmc_code tmc xd_id xd xd_seg_id link edge sensor_id detector_id "
+    "station_id id"
 )
+# OSMnx names an edge by its two nodes, and by a key where several join them.
+_ENDS = {
+    "from_node": "from_node_id start_node from source u",
+    "to_node": "to_node_id end_node to target v",
+    "edge_key": "key",
+}
 _VEHICLE = "vehicle veh_id probe_id device_id taxi_id bus_id trip_id track_id trace_id"
+# Ids, then what may be an id or a name, then names.
+_TRACKER = (
+    "veh_id probe_id device_id taxi_id bus_id vehicle trip_id track_id trace_id imei unique_id "
+    "device_unique_id asset_id unit_id tracker_id car_id cab_id truck_id vehicle_ref vin device id "
+    "vehicle_number vehicle_no license_plate licence_plate plate vehicle_name device_name "
+    "asset_name unit_name"
+)
 _LAT, _LON = "latitude lat_deg latitude_deg", "longitude lng long lon_deg longitude_deg"
 _TIMES = {
     "timestamp": "measurement_tstamp date_time timestamp_local local_time timestamp_ms timestamp_s "
-    "time_ms unix_time epoch_ms epoch_s observed_at measured_at recorded_at time tstamp ts",
+    "time_ms unix_time epoch_ms epoch_s observed_at measured_at recorded_at fix_time gps_time "
+    "time tstamp ts device_time happened_at_time located_at recorded_at_time",
     "timestamp_utc": "date_time_utc time_utc utc_timestamp utc_date_time utc_time time_gmt utc",
     "date": "day",
 }
 TIME_COLUMNS = tuple(_TIMES)
 _LENGTHS = _in_units("length", "segment_length link_length len distance", METRES)
+_FREE_FLOW = _in_units("free_flow", "free_flow_speed speed_limit max_speed", METRES_PER_SECOND)
 _ALTERNATIVES = {
     "travel_time_s": " A speed_kmh, speed_mph or speed_mps column also does.",
     "length_m": " A line geometry also does.",
@@ -136,6 +200,11 @@ OBSERVATIONS = Layout(
         **_in_units("speed", "avg_speed mean_speed velocity average_speed", METRES_PER_SECOND),
         "vehicle_id": _VEHICLE,
         "count": "vehicle_count vehicles n_vehicles num_vehicles sample_size sample_count samples",
+        **_ENDS,
+        "imputed": "is_imputed is_filled is_estimated",
+        "confidence_score": "",
+        "confidence": "",
+        "percent_observed": "pct_observed",
     },
     (("segment_id",), TIME_COLUMNS, (*MEASURES, "travel_time", "speed")),
 )
@@ -143,29 +212,37 @@ OBSERVATIONS = Layout(
 FIXES = Layout(
     "fixes",
     {
-        "vehicle_id": f"{_VEHICLE} id",
+        "vehicle_id": _TRACKER,
         **_TIMES,
         "lat": _LAT,
         "lon": _LON,
-        "heading_deg": "heading bearing bearing_deg course course_deg",
+        "heading_deg": "heading bearing bearing_deg course course_deg heading_degrees",
         "accuracy_m": "accuracy horizontal_accuracy horizontal_accuracy_m",
         "in_traffic": "",
         "own_time": "",
+        "valid": "is_valid gps_valid position_valid",
+        "outdated": "is_outdated is_stale",
+        "fix_status": "gps_status fix fix_type gps_fix validity",
+        "current_status": "",
     },
-    (("vehicle_id",), TIME_COLUMNS, ("lat",), ("lon",)),
+    (TIME_COLUMNS, ("lat",), ("lon",)),
 )
 
 NETWORK = Layout(
     "segments",
     {
-        "segment_id": _SEGMENT,
+        "segment_id": f"{_SEGMENT} gid",
+        "feature_id": "fid objectid ogc_fid",
         **_LENGTHS,
         "length_mi": f"{_LENGTHS['length_mi']} miles",
         "geometry": "geom wkt geometry_wkt wkt_geom the_geom wkb_geometry",
-        "from_node": "from_node_id start_node from source u",
-        "to_node": "to_node_id end_node to target v",
+        **_ENDS,
+        "oneway": "is_oneway directed",
+        "cost": "",
+        "reverse_cost": "",
         "name": "road_name street_name street road",
-        **_in_units("free_flow", "free_flow_speed speed_limit max_speed", METRES_PER_SECOND),
+        **_FREE_FLOW,
+        "free_flow_kmh": f"{_FREE_FLOW['free_flow_kmh']} speed_kph maxspeed_forward",
         "road_class": "highway functional_class frc f_system road_type class",
         "osm_nodes": "",
         **dict.fromkeys(("surface", "preference", "blocked", "forbidden_next", "bus_roads"), ""),
@@ -178,8 +255,16 @@ NETWORK = Layout(
         "timezone": "timezone_name",
         "active_from": "active_start_date",
     },
-    (("segment_id",), ("length_m", *_LENGTHS, "geometry", "end_lat")),
+    (("segment_id", "feature_id"), ("length_m", *_LENGTHS, "geometry", "end_lat")),
 )
+
+
+def unit_of(ours: str, speed_unit: str | None) -> str | None:
+    """The unit that one of our columns is read in, in words."""
+    quantity, _, unit = _BARE_UNITS.get(ours, ours).rpartition("_")
+    if ours in ("speed", "free_flow"):
+        return f"in {_UNIT_NAMES[speed_unit]}" if speed_unit else "which names no unit"
+    return f"in {_UNIT_NAMES[unit]}" if quantity and unit in _UNIT_NAMES else None
 
 
 def check_column_name(ours: str) -> None:

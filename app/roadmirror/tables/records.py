@@ -1,10 +1,11 @@
-"""JSON: a list of objects, bare or in an envelope; one object; JSON Lines; GeoJSON features."""
+"""JSON: a list of objects, bare or in an envelope; one object; JSON Lines."""
 
 import itertools
 import json
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ import polars as pl
 
 from roadmirror.arrays import Ints
 from roadmirror.errors import InputError, TooLargeError
-from roadmirror.tables.rows import ReadContext, Rows
+from roadmirror.tables.nesting import Record, flat_rows, is_nested
+from roadmirror.tables.rows import MOST_OTHER_COLUMNS, ReadContext, Rows
 
 MAX_DEPTH = 32
 MAX_KEYS = 1000
@@ -41,21 +43,38 @@ def is_json_lines(text: bytes) -> bool:
     return second == b"{" and not opens_a_list and not first.rstrip().endswith(b":")
 
 
-def document_records(text: bytes) -> list[Any]:
+def load_document(text: bytes) -> Any:
     try:
-        document = _load(text)
+        return _load(text)
     except TooLargeError:
         raise
     except ValueError as error:
         raise InputError(f"The JSON cannot be read: {error}.", "bad_json") from None
+
+
+def document_records(text: bytes, context: ReadContext) -> list[Any]:
+    document = load_document(text)
+    match document:
+        case {"crs": {"properties": {"name": str(name)}}}:
+            context.crs = name
+        case {"crs": {"type": "EPSG", "properties": {"code": code}}}:
+            context.crs = f"EPSG:{code}"
     if isinstance(document, dict):
         envelope = next((name for name in _ENVELOPES if name in document), None)
         if envelope is None or (envelope == "data" and not isinstance(document["data"], list)):
+            return [document]
+        if envelope != "features" and _names_a_vehicle(document, context):
             return [document]
         document = document[envelope]
     if not isinstance(document, list | dict):
         raise InputError("The JSON must hold an object for each row, in a list.", "bad_json")
     return document if isinstance(document, list) else [document]
+
+
+def _names_a_vehicle(envelope: Record, context: ReadContext) -> bool:
+    """As in ``{"device_id": 7, "fixes": [...]}``. A bare ``id`` there is that of the batch."""
+    names = [name for name in envelope if name != "id"]
+    return "vehicle_id" in context.layout.bind(names, context.options.columns)
 
 
 def line_records(lines: Iterable[bytes]) -> list[Any]:
@@ -95,37 +114,70 @@ def _is_too_deep(text: bytes) -> bool:
     return bool(np.cumsum(_STEP[marks] * ~in_string, dtype=np.int32).max(initial=0) > MAX_DEPTH)
 
 
-def record_rows(records: list[Any], index: Ints, context: ReadContext) -> Rows:
+def record_rows(
+    records: list[Any], index: Ints, context: ReadContext, max_rows: int | None = None
+) -> Rows:
     """Records as columns. Each record is taken alone, so they may differ in keys and types."""
     misfits = np.zeros(len(records), bool)
     if set(map(type, records)) - {dict}:
         misfits = np.array([not isinstance(record, dict) for record in records])
         records = [record if isinstance(record, dict) else {} for record in records]
+    if is_nested(records):
+        records, parent = _unnested(records, context, max_rows)
+        misfits = misfits[parent]
+        index = index if len(parent) == len(index) else index[0] + np.arange(len(parent))
     keys = set().union(*records)
-    if {"geometry", "properties"} <= keys:
-        records = [_flatten(record) for record in records]
-        keys = set().union(*records)
     if context.is_request and len(keys) > MAX_KEYS:
-        raise TooLargeError(
-            f"The rows have more than {MAX_KEYS:,} different keys.", "too_many_keys"
-        )
+        raise _too_many_keys()
     header = sorted(keys)
+    binding = context.bind(header) if header else {}
     cells = {
         ours: _column(_values(records, [header[position] for position in positions]))
-        for ours, positions in (context.bind(header) if header else {}).items()
+        for ours, positions in binding.items()
     }
-    rows = Rows(context, cells, index)
+
+    def other_cells() -> dict[str, pl.Series]:
+        known = {header[position] for positions in binding.values() for position in positions}
+        others = [name for name in header if name not in known][:MOST_OTHER_COLUMNS]
+        return {name: _column(_values(records, [name])) for name in others}
+
+    rows = Rows(context, cells, index, other_cells)
     rows.reject(misfits, "bad_row", lambda _: "The row is not a valid JSON object.")
     return rows
 
 
-def _flatten(record: dict[str, Any]) -> dict[str, Any]:
-    if "properties" not in record or "geometry" not in record:
-        return record
-    properties = record.get("properties")
-    own = {"id": record["id"]} if "id" in record else {}
-    given = properties if isinstance(properties, dict) else {}
-    return own | given | {"geometry": record.get("geometry")}
+def _unnested(
+    records: list[Record], context: ReadContext, max_rows: int | None
+) -> tuple[list[Record], Ints]:
+    """Flat rows, and the record that each came from."""
+    layout, renames = context.layout, context.options.columns
+
+    @cache
+    def makes_a_row(name: str) -> bool:
+        if context.is_request and makes_a_row.cache_info().currsize > MAX_KEYS:
+            raise _too_many_keys()
+        return not layout.bind([name], renames).keys().isdisjoint(layout.required[-1])
+
+    rows, parent = [], []
+    for number, record in enumerate(records):
+        for row in flat_rows(record, makes_a_row):
+            rows.append(row)
+            parent.append(number)
+            if max_rows is not None:
+                check_row_count(len(rows), max_rows)
+    return rows, np.array(parent)
+
+
+def check_row_count(count: int, max_rows: int) -> None:
+    if count > max_rows:
+        raise TooLargeError(
+            f"The body has more than {max_rows:,} rows. Send them in several requests.",
+            "too_many_rows",
+        )
+
+
+def _too_many_keys() -> TooLargeError:
+    return TooLargeError(f"The rows have more than {MAX_KEYS:,} different keys.", "too_many_keys")
 
 
 def _values(records: list[dict[str, Any]], keys: list[str]) -> list[Any]:

@@ -26,6 +26,8 @@ class ReadReport:
     dropped: dict[str, int] = field(default_factory=dict)  # rows by code
     examples: dict[str, list[str]] = field(default_factory=dict)  # the first few, by code
     warnings: list[str] = field(default_factory=list)
+    columns: dict[str, str] = field(default_factory=dict)  # where each of ours was found
+    zones: set[str] = field(default_factory=set)  # that times without an offset were read in
 
     @property
     def rows_kept(self) -> int:
@@ -42,6 +44,8 @@ class ReadReport:
     def merge(self, other: "ReadReport") -> None:
         """Add the account of other rows, such as a worker's."""
         self.rows_read += other.rows_read
+        self.columns |= other.columns
+        self.zones |= other.zones
         for code, rows in other.dropped.items():
             self.drop(code, rows, other.examples[code])
         for message in other.warnings:

@@ -9,13 +9,15 @@ import polars as pl
 
 from roadmirror.arrays import Bools, Ints
 from roadmirror.errors import InputError
-from roadmirror.tables.layouts import NETWORK, Binding, Layout, header_key
+from roadmirror.tables.layouts import SECOND_VEHICLE_ID, Binding, Layout, header_key, list_headers
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import EXAMPLES_KEPT, ReadReport, Rejection
 
 # An option settles each of these for the whole file, so reading on would only lose rows.
 _UNSETTLED = {"ambiguous_number", "ambiguous_date", "missing_timezone", "missing_unit"}
 _LONGEST_QUOTE = 60
+_UUID_GROUPS = "(.{8})(.{4})(.{4})(.{4})", "${1}-${2}-${3}-${4}-"
+MOST_OTHER_COLUMNS = 100
 
 
 @dataclass
@@ -30,6 +32,7 @@ class ReadContext:
     window: range | None = None  # the rows wanted of a Parquet file
     header: Sequence[str] = ()
     headers: dict[str, str] = field(default_factory=dict)  # our name -> the table's
+    crs: str | None = None  # that the file declares for its geometry
     assumed_code_page: bool = False
     point_is_decimal: bool = True  # not so where semicolons or tabs leave the comma free
     decimal_marks: dict[str, set[str]] = field(default_factory=dict)  # seen in each column
@@ -40,37 +43,55 @@ class ReadContext:
         self.header = header
         self.headers = {ours: header[positions[0]] for ours, positions in binding.items()}
         if not self.is_request:
+            self.report.columns |= {
+                ours: quote(self.headers[ours]) for ours in self.layout.synonyms if ours in binding
+            }
             self.layout.require(binding, header)
         for ours, yours in self.options.columns:
             if ours in self.layout.synonyms and ours not in binding:
                 self.warn(f"no column is named {yours!r}, so --column {ours}= was not used.")
+        if others := [p for p in binding.get("vehicle_id", [])[1:] if not is_bare_id(header[p])]:
+            binding[SECOND_VEHICLE_ID] = others[:1]
         return binding
 
     def choose(self, header: Sequence[str]) -> dict[str, int]:
         """The one column for each of our names, where all rows share a header."""
         binding = self.bind(header)
-        for first, *others in binding.values():
-            if others and header_key(header[first]) == header_key(header[others[0]]):
+        for ours, (first, *others) in binding.items():
+            is_twice = others and header_key(header[first]) == header_key(header[others[0]])
+            if is_twice and ours != "oneway":  # osm2pgrouting says it in one_way and in oneway.
                 raise InputError(
                     f"Two columns are named {quote(header[first])}. Remove or rename one.",
                     "duplicate_column",
                 )
-        key = self.layout.required[0][0]
-        is_bare_id = header_key(self.headers.get(key, "")) == "id"
-        is_stated = key in dict(self.options.columns)
-        if (
-            is_bare_id
-            and not is_stated
-            and self.layout is not NETWORK
-            and len(binding) < len(header)
-        ):
-            self.warn(
-                f"'id' was read as {key}. If it numbers the rows, give --column {key}=HEADER."
-            )
         return {ours: positions[0] for ours, positions in binding.items()}
+
+    def is_guessed(self, name: str) -> bool:
+        """Whether a column is read from one named just ``id``, which may number the rows."""
+        header = self.headers.get(name, "")
+        owns_rows = any(other.count("[].") > header.count("[].") for other in self.headers.values())
+        return is_bare_id(header) and not owns_rows and name not in dict(self.options.columns)
+
+    def warn_if_guessed(self, name: str) -> None:
+        if self.is_guessed(name) and len(self.headers) < len(self.header):
+            self.warn(
+                f"'id' was read as {name}. If it numbers the rows, give --column {name}=HEADER."
+            )
+
+    def not_used(self, names: Iterable[str]) -> None:
+        """Take columns out of the report, because another gives the same quantity."""
+        for name in names:
+            self.report.columns.pop(name, None)
+
+    def list_headers(self) -> str:
+        return list_headers(self.header)
 
     def warn(self, message: str) -> None:
         self.report.warn(f"{self.name}: {message}")
+
+
+def is_bare_id(header: str) -> bool:
+    return header_key(header.rpartition("[].")[2]) == "id"
 
 
 class _Fault(NamedTuple):
@@ -82,9 +103,16 @@ class _Fault(NamedTuple):
 class Rows:
     """Cells under our column names. A row leaves ``good`` at its first fault."""
 
-    def __init__(self, context: ReadContext, cells: dict[str, pl.Series], index: Ints) -> None:
+    def __init__(
+        self,
+        context: ReadContext,
+        cells: dict[str, pl.Series],
+        index: Ints,
+        other_cells: Callable[[], dict[str, pl.Series]] = dict,
+    ) -> None:
         self.context = context
         self.cells = cells
+        self.other_cells = other_cells  # reads a request's unknown columns, by their headers
         self.index = index  # from 0: the place in the file, or among a request's rows
         self.good: Bools = np.ones(len(index), bool)
         self._faults: list[_Fault] = []
@@ -117,6 +145,10 @@ class Rows:
             return pl.Series(name, dtype=pl.String).clear(len(self))
         if column.dtype.is_float():
             return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+        if column.dtype == pl.Binary and _holds_uuids(column):
+            return column.bin.encode("hex").str.replace(*_UUID_GROUPS)
+        if isinstance(column.dtype, pl.List):  # such as the tags of ways that a tool has merged
+            return column.cast(pl.List(pl.String)).list.join(";")
         return column if column.dtype == pl.String else column.cast(pl.String)
 
     def trimmed(self, name: str) -> pl.Series:
@@ -146,6 +178,12 @@ class Rows:
             if code in _UNSETTLED:
                 raise InputError(examples[0], code)
             report.drop(code, len(rows), examples)
+
+
+def _holds_uuids(column: pl.Series) -> bool:
+    """Parquet stores a UUID as 16 bytes, which are hardly ever all letters and digits."""
+    is_text = column.bin.encode("hex").str.contains("^(?:[2-7].)*$").all()
+    return (column.bin.size() == 16).all() and not is_text
 
 
 def quote(cell: object) -> str:

@@ -1,4 +1,4 @@
-"""Where tables come from: files, gzipped files, folders, ZIP archives and pipes."""
+"""Where tables come from: files, gzipped files, folders, ZIP archives, workbooks and pipes."""
 
 import gzip
 import io
@@ -14,13 +14,16 @@ from typing import IO, cast
 import polars as pl
 
 from roadmirror.errors import InputError
+from roadmirror.tables.containers import layers, sheets
 
 _TABLE_ENDINGS = {
     *(".csv", ".tsv", ".txt", ".parquet", ".json", ".jsonl", ".ndjson"),
-    *(".geojson", ".gpx", ".pb", ".zip"),
+    *(".geojson", ".gpx", ".pb", ".pbf", ".zip", ".geoparquet"),
+    *(".xlsx", ".xlsm", ".xls", ".ods", ".gpkg", ".shp"),
 }
+_SHAPEFILE_PARTS = {".shx", ".dbf", ".prj", ".cpg"}
+_ZIP, _OLD_WORKBOOK, _GIS_FILE = b"PK\3\4", b"\xd0\xcf\x11\xe0", (b"SQLite format", b"\0\0\x27\x0a")
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
-SAVE_AS_CSV = "This is a workbook. Save the sheet as CSV."
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,16 @@ def list_files(path: Path, warn: Callable[[str], None]) -> list[Path]:
 def find_sources(paths: Iterable[Path], warn: Callable[[str], None]) -> Iterator[Source]:
     for path in paths:
         for file in list_files(path, warn):
-            with naming_faults(str(file)):
-                yield from _file_sources(file, is_listed=file != path, warn=warn)
+            try:
+                with naming_faults(str(file)):
+                    yield from _file_sources(file, is_listed=file != path, warn=warn)
+            except InputError as error:
+                yield Source(str(file), partial(_fail, error), is_listed=file != path)
+
+
+def _fail(error: InputError) -> IO[bytes]:
+    """Whoever opens a source decides what its fault means for the others."""
+    raise error
 
 
 def _tables_among(
@@ -66,7 +77,7 @@ def _tables_among(
             continue
         if ending(name) in _TABLE_ENDINGS:
             yield name
-        else:
+        elif ending(name) not in _SHAPEFILE_PARTS:
             warn(f"Skipped {folder / name}: its ending is not that of a table.")
 
 
@@ -75,18 +86,41 @@ def _file_sources(path: Path, is_listed: bool, warn: Callable[[str], None]) -> I
         yield Source(str(path), partial(io.BytesIO, path.read_bytes()), is_listed)
         return
     with path.open("rb") as file:
-        is_archive = file.read(4) == b"PK\3\4"
-    if not is_archive:
+        head = file.read(16)
+    if head.startswith(_GIS_FILE):
+        yield from _inner_sources(str(path), layers(str(path.resolve())), is_listed)
+    elif head.startswith(_OLD_WORKBOOK) or (head.startswith(_ZIP) and _is_workbook(path)):
+        yield from _inner_sources(str(path), sheets(path.read_bytes()), is_listed)
+    elif head.startswith(_ZIP):
+        yield from _archive_sources(path, warn)
+    else:
         yield Source(str(path), lambda: path.open("rb"), is_listed)
-        return
+
+
+def _is_workbook(path: Path) -> bool:
     with zipfile.ZipFile(path) as archive:
-        if _WORKBOOK_PARTS.intersection(archive.namelist()):
-            raise InputError(SAVE_AS_CSV, "unknown_format")
+        return not _WORKBOOK_PARTS.isdisjoint(archive.namelist())
+
+
+def _inner_sources(
+    name: str, tables: Iterable[tuple[str, bytes]], is_listed: bool
+) -> Iterator[Source]:
+    found = dict(tables)
+    for inner, data in found.items():
+        yield Source(f"{name}#{inner}", partial(io.BytesIO, data), is_listed or len(found) > 1)
+
+
+def _archive_sources(path: Path, warn: Callable[[str], None]) -> Iterator[Source]:
+    with zipfile.ZipFile(path) as archive:
         members = {PurePath(m.filename): m for m in archive.infolist() if not m.is_dir()}
         for name in _tables_among(members, path, warn):
             if members[name].flag_bits & 1:
                 raise InputError("The archive has a password. Unpack it first.", "unreadable_file")
-            yield Source(f"{path}/{name}", partial(archive.open, members[name]), is_listed=True)
+            if name.suffix.lower() in (".shp", ".gpkg"):
+                inside = f"/vsizip/{{{path.resolve()}}}/{name}"  # as GDAL names it
+                yield from _inner_sources(f"{path}/{name}", layers(inside), is_listed=True)
+            else:
+                yield Source(f"{path}/{name}", partial(archive.open, members[name]), is_listed=True)
 
 
 def ending(path: PurePath) -> str:

@@ -11,9 +11,9 @@ import polars as pl
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.errors import InputError
-from roadmirror.tables.dates import spell_out
+from roadmirror.tables.dates import DAY_MS, spell_out
 from roadmirror.tables.iso import ISO_SHAPE, read_iso
-from roadmirror.tables.layouts import OBSERVATIONS, TIME_COLUMNS, header_key
+from roadmirror.tables.layouts import OBSERVATIONS, header_key
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.rows import ReadContext, Rows, quote
 from roadmirror.tables.zones import both_instants, settle_by_order
@@ -27,7 +27,13 @@ _CALENDAR_MS = (-6e13, 2.5e14)  # within the years 1 to 9999
 _OFFSET = r"(?i)(:\d\d(?:[.,]\d+)?) ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$"
 _ROUNDED_BY_A_SPREADSHEET = "^[0-9][.,][0-9]{0,5}[eE]"
 _TIME_LIKE = re.compile("(?!.*(?:travel|journey|zone)).*(?:time|stamp|date$)")
+_DATE_OR_CLOCK = re.compile(
+    r"^(?:(?:19|20)\d\d[-/]\d\d?[-/]\d|\d\d?[-/.]\d\d?[-/.](?:19|20)\d\d|/Date\()"
+    r"|(?:^| )[0-2]?\d:[0-5]\d(?::[0-5]\d)?(?:$|[ .Z+])"
+)
 _ISO_SHAPES_IN_BULK = 4
+_LIVE_MS = (-30 * 60_000, 5 * 60_000)  # from the server's time; under an hour, so one pass fits
+_RECENT_MS = (-3650 * DAY_MS, DAY_MS)  # where a number may be a time
 
 
 def parse_time_ms(text: str, timezone: str | None) -> int:
@@ -44,22 +50,29 @@ def parse_time_ms(text: str, timezone: str | None) -> int:
     return int(time_ms[0])
 
 
-def read_times_ms(rows: Rows, series: Ints, now_ms: int | None = None) -> Ints:
+def read_times_ms(
+    rows: Rows, series: Ints, now_ms: int | None = None, zones: pl.Series | None = None
+) -> Ints:
     """Each row's time. A row without one is rejected, unless there is a ``now_ms`` to give it.
 
     ``series`` numbers the rows' segments or vehicles, whose order can settle the repeated hour.
+    ``zones`` gives rows a time zone of their own.
     """
     _join_date_and_clock(rows)
     time_ms = np.full(len(rows), np.nan)
     absent = np.ones(len(rows), bool)
     for name in (*rows.among(_WITH_A_CLOCK), *rows.among(["date"])):
         if (wanted := absent & rows.present(name)).any():
-            time_ms = np.where(wanted, _read_column(rows, name, wanted, series), time_ms)
+            found, naive = _read_column(rows, name, wanted)
+            for zone, these in _by_zone(rows, naive, zones):
+                wall_ms = np.where(these, found, np.nan)
+                found = np.where(these, _to_utc(rows, name, wall_ms, zone, series, now_ms), found)
+            time_ms = np.where(wanted, found, time_ms)
             absent &= ~wanted
     if now_ms is None:
         rows.reject(absent, "missing_time", lambda _: "The timestamp is missing.")
     elif absent.any():
-        _reject_if_misnamed(rows, absent)
+        _reject_if_misnamed(rows, absent, now_ms)
         time_ms[absent] = now_ms
     return np.where(rows.good, time_ms, 0).astype(np.int64)
 
@@ -70,21 +83,48 @@ def _join_date_and_clock(rows: Rows) -> None:
             clock = rows.trimmed(name)
             alone = clock.str.contains(r"^\d\d?[:h]\d\d|^\d\d?\.\d\d(?:\.\d\d)?$").fill_null(False)
             if alone.any():
-                joined = rows.trimmed("date").fill_null("") + " " + clock
+                day = rows.trimmed("date").str.replace(r"[ T]00:00(?::00(?:\.0+)?)?$", "")
+                joined = day.fill_null("") + " " + clock
                 rows.cells[name] = joined.zip_with(alone, clock)
 
 
-def _reject_if_misnamed(rows: Rows, absent: Bools) -> None:
+def _reject_if_misnamed(rows: Rows, absent: Bools, now_ms: int) -> None:
     """A time under a name that we do not know must not silently become "now"."""
-    if rows.among(TIME_COLUMNS):
-        return
-    suspect = next((c for c in rows.context.header if _TIME_LIKE.match(header_key(c))), None)
-    if suspect is not None:
-        message = f"The timestamp is missing. If {quote(suspect)} holds it, name that timestamp."
-        rows.reject(absent, "missing_time", lambda _: message)
+    for header, cells in rows.other_cells().items():
+        filled = cells.is_not_null().to_numpy() & absent
+        if filled.any() and _may_be_time(header, str(cells[int(filled.argmax())]), now_ms):
+            _reject_as_misnamed(rows, filled, header)
 
 
-def _read_column(rows: Rows, name: str, wanted: Bools, series: Ints) -> Floats:
+def _reject_as_misnamed(rows: Rows, where: Bools, header: str) -> None:
+    message = f"The timestamp is missing. If {quote(header)} holds it, name that timestamp."
+    rows.reject(where, "missing_time", lambda _: message)
+
+
+def _may_be_time(header: str, cell: str, now_ms: int) -> bool:
+    if _TIME_LIKE.match(header_key(header)) or _DATE_OR_CLOCK.search(cell[:80]):
+        return True
+    if re.fullmatch(r"[0-9]{10,19}(?:\.[0-9]*)?", cell) and not header_key(header).endswith("id"):
+        return bool(
+            _RECENT_MS[0] < _from_epoch(np.array([float(cell)]))[0] - now_ms < _RECENT_MS[1]
+        )
+    spelled = spell_out(cell)
+    return bool(spelled.ms_by_order) and spelled.has_clock
+
+
+def _by_zone(rows: Rows, naive: Bools, zones: pl.Series | None) -> list[tuple[str | None, Bools]]:
+    default = rows.context.options.timezone
+    if not naive.any():
+        return []
+    if zones is None:
+        return [(default, naive)]
+    zones = zones.fill_null(default or "")
+    names = zones.filter(naive).unique().sort()
+    return [(name or None, naive & (zones == name).to_numpy()) for name in names]
+
+
+def _read_column(rows: Rows, name: str, wanted: Bools) -> tuple[Floats, Bools]:
+    """Times, and which of them are still wall-clock times."""
     column, options = rows.cells[name], rows.context.options
     if isinstance(column.dtype, pl.Datetime):
         is_naive = column.dtype.time_zone is None or options.local_times
@@ -105,10 +145,7 @@ def _read_column(rows: Rows, name: str, wanted: Bools, series: Ints) -> Floats:
             "Write it as 2024-03-01T08:00:00Z, or as epoch seconds or milliseconds in full."
         ),
     )
-    naive &= wanted & rows.good
-    if name == "timestamp_utc" or not naive.any():
-        return time_ms
-    return np.where(naive, _to_utc(rows, name, np.where(naive, time_ms, np.nan), series), time_ms)
+    return time_ms, naive & wanted & rows.good & (name != "timestamp_utc")
 
 
 def _read_cells(rows: Rows, name: str, wanted: Bools) -> tuple[Floats, Bools]:
@@ -195,9 +232,10 @@ def _read_spelled(
     )
 
 
-def _to_utc(rows: Rows, name: str, wall_ms: Floats, series: Ints) -> Floats:
+def _to_utc(
+    rows: Rows, name: str, wall_ms: Floats, zone: str | None, series: Ints, now_ms: int | None
+) -> Floats:
     options, naive = rows.context.options, np.isfinite(wall_ms)
-    zone = options.timezone
     if zone is None:
         rows.reject(
             naive,
@@ -208,6 +246,7 @@ def _to_utc(rows: Rows, name: str, wall_ms: Floats, series: Ints) -> Floats:
             ),
         )
         return wall_ms
+    rows.context.report.zones.add(zone)
     earlier, later = both_instants(wall_ms, zone)
     rows.reject(
         naive & np.isnan(earlier),
@@ -221,8 +260,13 @@ def _to_utc(rows: Rows, name: str, wall_ms: Floats, series: Ints) -> Floats:
     if not repeated.any():
         return earlier
     fallback = {"earlier": earlier, "later": later}.get(options.repeated_hour or "", np.nan)
-    # A request's rows are each taken alone, so that batching cannot change their meaning.
-    ordered = np.nan if rows.context.is_request else settle_by_order(earlier, later, series)
+    if now_ms is None:
+        ordered = settle_by_order(earlier, later, series)
+    else:  # A request's rows are each taken alone, so that batching cannot change their meaning.
+        is_live = [
+            (_LIVE_MS[0] <= t - now_ms) & (t - now_ms <= _LIVE_MS[1]) for t in (earlier, later)
+        ]
+        ordered = np.select(is_live, [earlier, later], np.nan)
     settled = np.where(repeated, np.where(np.isnan(ordered), fallback, ordered), earlier)
     rows.reject(
         repeated & np.isnan(settled),

@@ -7,6 +7,7 @@ import os
 import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, TypeAlias, cast
 
@@ -21,9 +22,14 @@ from roadmirror.tables.spreadsheet import guard
 Writer: TypeAlias = Callable[[Iterator[pl.DataFrame], IO[bytes]], None]
 
 
-def write_table(frames: Iterable[pl.DataFrame], path: Path) -> None:
-    """Write frames of one schema as one table, in the format that the path's ending names."""
-    write = _writer_for(path)
+def write_table(
+    frames: Iterable[pl.DataFrame], path: Path, metadata: dict[str, str] | None = None
+) -> None:
+    """Write frames of one schema as one table, in the format that the path's ending names.
+
+    Only Parquet keeps ``metadata``.
+    """
+    write = _writer_for(path, metadata)
     with replacing(path) as file:
         write(iter(frames), file)
 
@@ -69,7 +75,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         raise InputError(f"Cannot write {path}: {reason}.", "cannot_write") from error
 
 
-def _writer_for(path: Path) -> Writer:
+def _writer_for(path: Path, metadata: dict[str, str] | None) -> Writer:
     writers: dict[str, Writer] = {
         ".csv": _write_csv,
         ".json": _write_json,
@@ -77,7 +83,7 @@ def _writer_for(path: Path) -> Writer:
         ".ndjson": _write_json_lines,
     }
     if path.suffix.lower() == ".parquet":
-        return _write_parquet
+        return partial(_write_parquet, metadata=metadata)
     if ending(path) not in writers:
         raise InputError(
             f"Cannot tell the format of {path} from its ending. "
@@ -120,7 +126,9 @@ def _write_json(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
     file.write(b"]")
 
 
-def _write_parquet(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
+def _write_parquet(
+    frames: Iterator[pl.DataFrame], file: IO[bytes], metadata: dict[str, str] | None
+) -> None:
     first = next(frames, pl.DataFrame())
     failures: list[BaseException] = []
 
@@ -132,7 +140,7 @@ def _write_parquet(frames: Iterator[pl.DataFrame], file: IO[bytes]) -> None:
             failures.append(error)
 
     try:
-        register_io_source(source, schema=first.schema).sink_parquet(file)
+        register_io_source(source, schema=first.schema).sink_parquet(file, metadata=metadata)
     except pl.exceptions.ComputeError as error:
         _, is_io, reason = str(error).partition("IO error: ")
         if not is_io:

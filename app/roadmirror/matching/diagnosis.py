@@ -1,0 +1,98 @@
+"""The likely cause when fixes give few travel times."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from roadmirror.matching.cleaning import MAX_GAP_MS
+from roadmirror.matching.matcher import Matching
+from roadmirror.network.adjacency import successions
+from roadmirror.network.segments import Network
+
+# For an outcome that took many of the fixes, what usually lies behind it.
+_CAUSES = {
+    "off_road": (
+        "Many fixes are over 50 m from any segment. Check that the network covers their area and "
+        "their kind of road, and that both are in WGS 84."
+    ),
+    "jump": (
+        "The fixes jump from place to place, as they do when a tracker falls back on an old "
+        "position, or when vehicles share an id. For the latter, give --column vehicle_id=HEADER."
+    ),
+    "repeated": (
+        "Many fixes have the time of another of their vehicle. Check that the time is that of the "
+        "fix and not of its upload, that no file is given twice, and that no id is shared."
+    ),
+    "inaccurate": "Many fixes give an accuracy worse than 100 m. Check that it is in metres.",
+    "parked": "The vehicles mostly stand still.",
+    "not_in_traffic": "Most fixes say that the vehicle is at a stop or not in traffic.",
+    "bus_road": "The vehicles drive on roads for buses only, which say nothing of other traffic.",
+}
+
+
+def count_traces(fixes: np.ndarray, matching: Matching) -> dict[str, int]:
+    """What a diagnosis needs to know beyond the fixes' outcomes."""
+    same = np.diff(fixes["vehicle"]) == 0
+    silent = same & (np.diff(fixes["time_ms"]) > MAX_GAP_MS)
+    before, after = matching.trace[:-1], matching.trace[1:]
+    return {
+        "vehicles": len(fixes) - int(same.sum()),
+        "silences": int(silent.sum()),
+        "breaks": int((same & ~silent & (before >= 0) & (after > before)).sum()),
+        "traversals": len(matching.traversals),
+    }
+
+
+def diagnose(
+    outcomes: Counter[str], traces: Counter[str], load_network: Callable[[], Network]
+) -> str | None:
+    """None if the matching went as usual."""
+    outcomes = outcomes - Counter(stale=outcomes["stale"])  # Any quick poll gives those.
+    total, timed = outcomes.total(), traces["traversals"]
+    is_broken = 2 * traces["breaks"] > timed
+    if 2 * outcomes["matched"] < total:
+        finding = "Few fixes were matched."
+    elif not timed:
+        finding = "The fixes gave no travel time."
+    elif is_broken:
+        finding = "The traces often break off, so they gave few travel times."
+    elif 4 * outcomes["jump"] > total:
+        finding = "Many fixes were left out."
+    else:
+        return None
+    commonest = max(_CAUSES, key=outcomes.__getitem__)
+    if 2 * traces["vehicles"] > total:
+        cause = (
+            f"There are {traces['vehicles']:,} vehicles for {total:,} fixes, so vehicle_id may "
+            "number the rows. Name the right column with --column vehicle_id=HEADER."
+        )
+    elif 2 * traces["silences"] > total - traces["vehicles"]:
+        cause = (
+            f"Most fixes are over {MAX_GAP_MS // 1000} s apart, too far to tell the way between."
+        )
+    elif 4 * outcomes[commonest] > total:
+        cause = _CAUSES[commonest]
+    elif is_broken:
+        cause = _cause_of_breaks(load_network())
+    else:
+        cause = "Only a segment that is driven from end to end is timed, and the trips are shorter."
+    return f"{finding} {cause} `roadmirror check FILE` shows how a file is read."
+
+
+def _cause_of_breaks(network: Network) -> str:
+    if 2 * len(np.unique(successions(network)[:, 0])) < len(network):
+        return (
+            "Most segments of the network lead to no other. Its lines must be split at junctions "
+            "and meet there, or name them in from_node and to_node."
+        )
+    start, end = network.junctions.T.tolist()
+    if set(zip(start, end, strict=True)).isdisjoint(zip(end, start, strict=True)):
+        return (
+            "No road of the network can be driven both ways. If a row stands for both directions, "
+            "add a column oneway that says no."
+        )
+    return (
+        "The vehicles seem to drive where the network has no way through. Check its one-way "
+        "streets, the unit of the times, and that no two vehicles share an id."
+    )

@@ -26,7 +26,7 @@ _PAUSE_S = 0.02
 
 def kill_alone(store: Path, state: str, kills: int) -> Audit:
     port, rng = free_port(), random.Random(0)
-    feed = Feed(ModelStore(store).load(), [f"http://127.0.0.1:{port}"], pause_s=_PAUSE_S)
+    feed = Feed(store, [f"http://127.0.0.1:{port}"], pause_s=_PAUSE_S)
     with ExitStack() as servers:
         with feed:
             for life in range(kills + 1):
@@ -43,7 +43,7 @@ def kill_leaders(store: Path, postgres: Postgres, kills: int) -> tuple[list[Audi
     """Each replica's audit, and the seconds from each kill to the survivor's first own cycle."""
     state, ports, takeovers_s = postgres.new_database(), [free_port(), free_port()], []
     urls = [f"http://127.0.0.1:{port}" for port in ports]
-    feed = Feed(ModelStore(store).load(), urls, pause_s=_PAUSE_S)
+    feed = Feed(store, urls, pause_s=_PAUSE_S)
     with ExitStack() as stack:
         servers = [_serve(stack, store, state, port) for port in ports]
         with feed:
@@ -78,7 +78,7 @@ def _serve(stack: ExitStack, store: Path, state: str, port: int) -> Server:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--segments", type=int, default=5_000)
-    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--kills", type=int, default=300)
     parser.add_argument("--replicas", action="store_true")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
@@ -93,8 +93,16 @@ def main() -> None:
             audits = [kill_alone(store, f"{folder}/state", arguments.kills)]
     print_table(
         f"{arguments.kills} kills under concurrent writes, {arguments.segments:,} segments",
-        ["Acknowledged", "Sent again", "Lost", "Stored twice", "Largest relative difference"],
-        [[*(f"{count:,}" for count in audit[:4]), f"{audit.difference:.1e}"] for audit in audits],
+        [
+            "Observations",
+            "Sent again",
+            "Fixes",
+            "Closures",
+            "Lost",
+            "Stored twice",
+            "Largest relative difference",
+        ],
+        [[*(f"{count:,}" for count in audit[:6]), f"{audit.difference:.1e}"] for audit in audits],
     )
     if any(audit.lost or audit.doubled or audit.difference > TOLERANCE for audit in audits):
         sys.exit("The audit failed.")

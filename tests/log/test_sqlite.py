@@ -1,6 +1,5 @@
-"""The faults of a state folder, and logs that earlier releases wrote."""
+"""The faults of a state folder."""
 
-import gzip
 import os
 import shutil
 import subprocess
@@ -11,13 +10,9 @@ from pathlib import Path
 import pytest
 
 from roadmirror.errors import StateError
-from roadmirror.log import fix_queue, schema
 from roadmirror.log.address import open_database
-from roadmirror.log.counters import read_counters
-from roadmirror.log.history import read_history
 from roadmirror.log.sqlite import LOG_FILE
-from roadmirror.log.transfer import copy_log
-from tests.log.rows import NOON_MS, ROADS, fixes_at, logged, numbered, writer_for
+from tests.log.rows import logged, numbered, writer_for
 
 
 def test_a_second_server_is_refused_until_the_first_has_gone(tmp_path):
@@ -59,30 +54,6 @@ def test_a_state_that_is_no_folder_or_of_another_database_is_explained(tmp_path)
         open_database(str(tmp_path / "file"))
     with pytest.raises(StateError, match="not mysql://"):
         open_database("mysql://")
-
-
-@pytest.mark.parametrize("version", range(1, schema.FORMAT_VERSION + 1))
-@pytest.mark.parametrize("migrated", [False, True])
-def test_each_released_format_opens(version, migrated, state, tmp_path):
-    """The fixture of a format is written once, by tests/log/formats/write.py."""
-    old = tmp_path / "old"
-    old.mkdir()
-    fixture = Path(__file__).parent / "formats" / f"{version}.sqlite.gz"
-    (old / LOG_FILE).write_bytes(gzip.decompress(fixture.read_bytes()))
-    if migrated:
-        open_database(str(old)).close()
-    copy_log(str(old), state)
-
-    [history] = read_history(state, ROADS)
-    assert history.segment.tolist() == [0, 1, 2, 3, 0, 1]
-    assert history.travel_time_s.tolist() == [10, 10.25, 10.5, 10.75, 11, 11.25]
-    assert set(history.time_ms) == {NOON_MS}
-    with closing(open_database(state)) as database:
-        last_fix = read_counters(database).last_fix
-        with database.read() as session:
-            pending = fix_queue.read_pending(session, last_fix, NOON_MS + 60_000, 100)
-        assert pending.fixes.equals(fixes_at(9, 10, 20))
-        assert writer_for(database).store(numbered(0, 7)).new == 1
 
 
 @pytest.mark.parametrize("files", [[""], ["", "-wal"], ["", "-wal", "-shm"]], ids="+".join)

@@ -15,6 +15,7 @@ from tests.service.scenes import START_MS, assert_as_if_uninterrupted
 def test_kills_under_concurrent_writes_lose_and_double_nothing(store, tmp_path):
     audit = kill_alone(store, str(tmp_path / "state"), kills=2)
     assert audit.acknowledged > audit.sent_again > 0
+    assert min(audit.fixes, audit.closures) > 0
     assert (audit.lost, audit.doubled) == (0, 0)
     assert audit.difference < TOLERANCE
 

@@ -109,5 +109,6 @@ def test_killing_the_leader_and_crashing_the_database_under_load_lose_nothing(st
     audits, _ = kill_leaders(store, postgres, kills=1)
     for audit in audits:
         assert audit.acknowledged > audit.sent_again > 0
+        assert min(audit.fixes, audit.closures) > 0
         assert (audit.lost, audit.doubled) == (0, 0)
         assert audit.difference < TOLERANCE

@@ -4,13 +4,16 @@ PYENV_ROOT ?= $(HOME)/.pyenv
 PYTHON_3_12 ?= $(or $(lastword $(wildcard $(PYENV_ROOT)/versions/3.12.*/bin/python)),python3.12)
 BIN := .venv/bin
 
-.PHONY: demo test lint peers bench
+.PHONY: demo test test-image lint peers bench
 
 demo: .venv/.installed  ## Serve a simulated city, as in: make demo ARGS="--port 8001"
 	$(BIN)/roadmirror demo $(ARGS)
 
 test: .venv/.installed-dev  ## A test that lacks its data or its program skips, and says why
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+test-image: .venv/.installed-dev  ## Build the image and run it; see docs/container.md
+	$(BIN)/pytest tests/deploy/built_image.py $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -1,8 +1,12 @@
 """Fill Numba's cache while the image is built, by doing each job once on simulated data."""
 
+import importlib
+import pkgutil
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
+import roadmirror
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
 from roadmirror.engine.engine import Engine
@@ -49,7 +53,16 @@ def solve_a_large_city() -> None:
         engine.cycle(START_MS + 4 * MINUTE_MS).at(0)
 
 
+def import_everything() -> None:
+    """Leave the bytecode of what the commands import. The image's user cannot write it."""
+    for module in pkgutil.walk_packages(roadmirror.__path__, "roadmirror."):
+        if module.name != "roadmirror.__main__":
+            with suppress(ModuleNotFoundError):  # of an extra that was left out
+                importlib.import_module(module.name)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         calibrate_and_serve(Path(name))
     solve_a_large_city()
+    import_everything()

@@ -103,7 +103,7 @@ def test_time_stands_still_through_a_small_step_back(serve, clock):
     post_rows(service, jam(START_MS))
     assert shows_jam(service.cycle())
     assert service.latest.snapshot.time_ms == START_MS
-    assert metric(service, "clock_jumps_total", direction="back") is None
+    assert metric(service, "clock_jumps_total", direction="back") == 0
 
 
 @pytest.mark.parametrize(

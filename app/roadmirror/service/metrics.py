@@ -38,6 +38,8 @@ class Metrics:
             self.duplicates.labels(kind)
         for outcome in ("converged", "unconverged", "failed"):
             self.cycles.labels(outcome)
+        for direction in ("back", "forward"):
+            self.clock_jumps.labels(direction)
         ProcessCollector(registry=self.registry)
         self.registry.register(self)
 

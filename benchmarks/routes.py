@@ -22,7 +22,6 @@ from roadmirror.network.reading import read_network
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.reading import read_observations
 from roadmirror.routing.routes import Planner
-from roadmirror.routing.search import RoadGraph
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport
 
@@ -53,19 +52,19 @@ def trips(model: Model, live: Observations, revealed: float, every: int) -> pl.D
     measured_s = np.full((slot.max() - first + 1, len(model.network)), np.nan)
     measured_s[slot - first, live.segment] = live.travel_time_s
 
-    engine, graph, rows = Engine(model), RoadGraph(model.network), []
+    engine, rows = Engine(model), []
     engine.add(live[rng.random(len(live)) < revealed])
     for step in range(every, len(measured_s), every):
         # A millisecond early, since a slot's readings carry the time of its start.
         planner = Planner(engine.cycle((first + step) * model.slot_ms - 1), 1 / 60_000)
         for links in LINKS:
-            for path, total_s in _walk(model, graph, measured_s[step:], links, rng):
+            for path, total_s in _walk(model, measured_s[step:], links, rng):
                 route = planner.along(model.network.ids.gather(path).to_list())
                 rows.append(_judged(route, total_s))
     return pl.DataFrame(rows)
 
 
-def _walk(model, graph, measured_s, links, rng) -> Iterator[tuple[list[int], float]]:
+def _walk(model, measured_s, links, rng) -> Iterator[tuple[list[int], float]]:
     """At most one path that visits no junction twice and was measured all the way."""
     junctions = model.network.junctions
     for _ in range(TRIES):
@@ -78,7 +77,7 @@ def _walk(model, graph, measured_s, links, rng) -> Iterator[tuple[list[int], flo
                 break
             path.append(int(rng.choice(onward)))
             elapsed_s += measured_s[slot, path[-1]]
-            onward = graph.leaving(junctions[path[-1], 1])
+            onward = np.flatnonzero(junctions[:, 0] == junctions[path[-1], 1])
             onward = onward[~np.isin(junctions[onward, 1], junctions[path, 0])]
         if len(path) == links:
             yield path, elapsed_s
@@ -88,9 +87,9 @@ def _walk(model, graph, measured_s, links, rng) -> Iterator[tuple[list[int], flo
 def _judged(route, measured_s: float) -> dict[str, float]:
     error_s = measured_s - route.travel_time_s
     bound = "travel_time_high_s" if error_s > 0 else "travel_time_low_s"
-    spread_s = (route.legs[bound] - route.legs["travel_time_s"]).abs().to_numpy()
+    spread_s = abs(route.legs[bound] - route.legs["travel_time_s"])
     return {
-        "links": len(route.legs),
+        "links": len(route.segment),
         "held": route.low_s <= measured_s <= route.high_s,
         "below": measured_s < route.low_s,
         "above": measured_s > route.high_s,

@@ -62,11 +62,13 @@ def test_the_gradient_of_the_estimate_agrees_with_finite_differences(monkeypatch
     monkeypatch.setattr("roadmirror.calibration.training._GATE_COST", 0)
     rng = np.random.default_rng(3)
     readout, limits = untrained(rng), np.tile([-99.0, 99.0], (50, 1))
-    readout.weights[-1][:, :SIGNALS] = rng.normal(0, 0.3, (len(readout.weights[-1]), SIGNALS))
+    readout.perceptron.weights[-1][:, :SIGNALS] = rng.normal(
+        0, 0.3, (len(readout.perceptron.weights[-1]), SIGNALS)
+    )
     signals, context = rng.normal(size=(50, SIGNALS)), rng.normal(size=(50, CONTEXT))
     inputs, truth = Inputs(np.zeros(50), signals, context, np.ones((50, 2)), limits), np.ones(50)
     slopes = gradients(readout, inputs, truth)
-    for weights, slope in zip(readout.weights, slopes, strict=False):
+    for weights, slope in zip(readout.perceptron.weights, slopes, strict=False):
         before = np.abs(readout(inputs)[1] - truth).sum()
         weights[1, 2] += 1e-4
         change = np.abs(readout(inputs)[1] - truth).sum() - before

@@ -14,7 +14,7 @@ from tests.cli.commands import roadmirror
 COLUMNS = [
     *("segment_id", "timestamp", "travel_time_s", "travel_time_low_s", "travel_time_high_s"),
     *("speed_kmh", "typical_travel_time_s", "free_flow_travel_time_s", "belief", "source"),
-    "observed_age_s",
+    *("observed_age_s", "mean_travel_time_s"),
 ]
 MORNING = ("--start", "2024-03-05 08:00", "--end", "2024-03-05 08:15")
 

@@ -6,23 +6,47 @@ that format, with some observations and the predictions made from them. Never wr
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from roadmirror.engine.engine import Engine
 from roadmirror.model.format import FORMAT_VERSION
+from roadmirror.model.store import ModelStore
+from roadmirror.routing.routes import Planner
 from tests.cli.commands import roadmirror
+from tests.fleets import some_paths
 
 FORMATS = Path(__file__).with_name("formats")
+
+
+def predict(folder, method, out):
+    roadmirror(
+        *("predict", "--store", folder / method, "--observations", folder / "observations.csv"),
+        *("--start", "2024-03-11T07:00Z", "--end", "2024-03-11T07:10Z", "--out", out),
+    )
+    return pl.read_csv(out)
+
+
+def a_route(folder):
+    """Across the town, on a Monday morning with no news."""
+    model = ModelStore(folder / "fading").load()
+    (path,) = some_paths(model.network, 1, np.random.default_rng(0))
+    return Planner(Engine(model).cycle(1_710_140_400_000)).along(model.network.ids[path].to_list())
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("method", ["fading", "paper"])
 def test_a_released_model_predicts_as_it_did(version, method, tmp_path):
-    folder, out = FORMATS / str(version), tmp_path / "predictions.csv"
-    roadmirror(
-        *("predict", "--store", folder / method, "--observations", folder / "observations.csv"),
-        *("--start", "2024-03-11T07:00Z", "--end", "2024-03-11T07:10Z", "--out", out),
-    )
+    folder = FORMATS / str(version)
     expected = pl.read_csv(folder / f"{method}.csv")
-    assert_frame_equal(pl.read_csv(out)[expected.columns], expected, rel_tol=2e-3, abs_tol=2e-3)
+    predicted = predict(folder, method, tmp_path / "predictions.csv")
+    assert_frame_equal(predicted[expected.columns], expected, rel_tol=2e-3, abs_tol=2e-3)
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_released_trip_model_times_a_route_as_it_did(version):
+    folder = FORMATS / str(version)
+    expected_s = float((folder / "route.txt").read_text())
+    assert a_route(folder).travel_time_s == pytest.approx(expected_s, abs=0.1)

@@ -1,5 +1,6 @@
 """Routes on small drawn maps, with forecasts that the test dictates."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,10 +8,13 @@ import polars as pl
 import pytest
 import shapely
 
+from roadmirror.calibration.calibrate import calibrate
+from roadmirror.closures import Closure
 from roadmirror.errors import InputError
+from roadmirror.model.turns import Turns
 from roadmirror.network.segments import Network
-from roadmirror.routing.interval import combined_spread
 from roadmirror.routing.routes import Planner
+from roadmirror.routing.trip_times import LegTimes, combined_spread, summed
 from roadmirror.simulation.city import grid_city
 
 #   D ------- E         y -- z   (a yard, joined to nothing)
@@ -28,33 +32,40 @@ PLACES = {
 ROADS = ["AB", "BA", "BC", "CB", "AD", "DE", "EC", "yz"]
 
 
-def drawn(*dropped):
+def drawn(*dropped, **columns):
     lines = [shapely.LineString([PLACES[a], PLACES[b]]).wkb for a, b in ROADS]
     table = pl.DataFrame({"segment_id": ROADS, "length_m": 1000.0, "geometry": lines})
-    return Network.from_columns(table.drop(dropped))
+    return Network.from_columns(table.drop(dropped).with_columns(**columns))
 
 
-def snapshot_of(network, times_s, into_slot_s=0):
+def snapshot_of(network, times_s, into_slot_s=0, **members):
     """``times_s`` has a row for each five-minute slot; the last holds from then on."""
 
-    def at(horizon_min):
-        assert 0 <= horizon_min <= 60
-        slot = min((into_slot_s + 60 * horizon_min) // 300, len(times_s) - 1)
-        row = np.asarray(times_s[slot], np.float32)
-        return SimpleNamespace(travel_time_s=row, low_s=0.8 * row, high_s=1.5 * row, typical_s=row)
+    def in_slot(slot):
+        assert 0 <= slot <= 12
+        row = np.asarray(times_s[min(slot, len(times_s) - 1)], np.float32)
+        times = dict.fromkeys(("travel_time_s", "typical_s", "mean_s"), row)
+        return SimpleNamespace(**times, low_s=0.8 * row, high_s=1.5 * row, factor=row / 100)
 
-    model = SimpleNamespace(network=network, slot_ms=300_000, error_correlation=(0.4, 0.1))
-    return SimpleNamespace(model=model, slot_ms=0, time_ms=1000 * into_slot_s, at=at)
+    known = {"summary": {"history": {}}, "error_correlation": (0.4, 0.1)}
+    model = replace(calibrate(network, None, "UTC"), **known, **members)
+    time_ms = 1000 * into_slot_s
+    return SimpleNamespace(model=model, slot=0, time_ms=time_ms, in_slot=in_slot, fleet=None)
 
 
-def planner(*slots, network=None, into_slot_s=0, depart_in_min=0):
+def planner(*slots, network=None, into_slot_s=0, depart_in_min=0, closures=(), **members):
     """Each slot names the roads that do not take 100 s."""
     times_s = [[slot.get(road, 100) for road in ROADS] for slot in slots or [{}]]
-    return Planner(snapshot_of(network or drawn(), times_s, into_slot_s), depart_in_min)
+    snapshot = snapshot_of(network or drawn(), times_s, into_slot_s, **members)
+    return Planner(snapshot, depart_in_min, closures)
 
 
 def ids(route):
-    return route.legs["segment_id"].to_list()
+    return [ROADS[segment] for segment in route.segment]
+
+
+def of_road(road, value):
+    return pl.when(pl.col("segment_id") == road).then(pl.lit(value))
 
 
 def test_each_segment_is_taken_at_the_forecast_for_when_it_is_reached():
@@ -64,10 +75,65 @@ def test_each_segment_is_taken_at_the_forecast_for_when_it_is_reached():
     assert planner(*later_jam, depart_in_min=5).along(["AB", "BC"]).travel_time_s == 1200
 
 
-def test_the_last_forecast_stands_in_after_an_hour_and_the_route_says_so():
+def test_past_the_last_forecast_a_jam_fades_to_typical_and_the_route_says_so():
     assert not planner(depart_in_min=60).along(["AB", "BC"]).beyond_forecast
-    route = planner({"AB": 400}, depart_in_min=60).along(["AB", "BC"])
-    assert (route.travel_time_s, route.beyond_forecast) == (500, True)
+    soon, late, next_day = (
+        planner({"AB": 400}, depart_in_min=wait).along(["AB"]) for wait in (70, 180, 1440)
+    )
+    assert soon.beyond_forecast
+    assert soon.travel_time_s > 3 * soon.typical_s
+    assert 1.05 * late.typical_s < late.travel_time_s < 1.5 * late.typical_s
+    assert next_day.travel_time_s == pytest.approx(next_day.typical_s)
+
+
+WEST_TO_EAST, NORTH = (PLACES["A"], PLACES["C"]), ["AD", "DE", "EC"]
+
+
+def test_a_slow_turn_is_paid_for_and_avoided():
+    turns = Turns.of(drawn())
+    at_b = (turns.pairs == [ROADS.index("AB"), ROADS.index("BC")]).all(axis=1)
+    slow = planner(learnt_turns=replace(turns, before=turns.before + 3 * at_b.astype(np.float32)))
+    assert slow.along(["AB", "BC"]).mean_s == 500
+    assert ids(slow.between(*WEST_TO_EAST)) == NORTH
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"forbidden_next": of_road("AB", '[["BC"]]')},
+        {"blocked": of_road("BC", True)},
+        {"preference": of_road("BC", 0.3)},
+    ],
+)
+def test_the_search_keeps_to_the_rules_of_the_road(columns):
+    assert ids(planner().between(*WEST_TO_EAST)) == ["AB", "BC"]
+    assert ids(planner(network=drawn(**columns)).between(*WEST_TO_EAST)) == NORTH
+
+
+def test_a_run_of_segments_that_is_forbidden_as_a_whole_is_not_driven():
+    network = drawn(forbidden_next=of_road("AD", '[["DE", "EC"]]'))
+    assert ids(planner({"BC": 900}).between(*WEST_TO_EAST)) == NORTH
+    assert ids(planner({"BC": 900}, network=network).between(*WEST_TO_EAST)) == ["AB", "BC"]
+
+
+def test_a_road_is_avoided_only_if_it_is_closed_when_it_is_reached():
+    def closed(from_s, until_s):
+        return planner(closures=[Closure("c", ("BC",), 1000 * from_s, 1000 * until_s)])
+
+    assert ids(closed(0, 200).between(*WEST_TO_EAST)) == NORTH
+    assert closed(0, 200).along(["AB", "BC"]).closed
+    for open_by_then in (closed(0, 90), closed(110, 900)):
+        route = open_by_then.between(*WEST_TO_EAST)
+        assert (ids(route), route.closed) == (["AB", "BC"], False)
+
+
+def test_a_short_cut_that_nobody_drives_must_save_much():
+    def way(short_cut_s):
+        visits = np.array([0 if road in ("AB", "BC") else 500 for road in ROADS])
+        fleet = {"learnt_turns": Turns.of(drawn()), "means": SimpleNamespace(visits=visits)}
+        return ids(planner({"AB": short_cut_s, "BC": short_cut_s}, **fleet).between(*WEST_TO_EAST))
+
+    assert (way(120), way(60)) == (NORTH, ["AB", "BC"])
 
 
 def test_the_fastest_route_avoids_a_jam_that_has_yet_to_form():
@@ -79,7 +145,7 @@ def test_the_fastest_route_avoids_a_jam_that_has_yet_to_form():
 def test_only_the_driven_part_of_an_end_segment_counts():
     route = planner().between((10.0175, 50.0003), (10.005, 49.9999))
     assert ids(route) == ["CB", "BA"]
-    assert route.legs["length_m"].to_list() == [750, 500]
+    assert route.legs["length_m"].tolist() == pytest.approx([750, 500])
     assert route.travel_time_s == pytest.approx(125)
     assert route.line == [[10.0175, 50.0], [10.01, 50.0], [10.005, 50.0]]
 
@@ -108,7 +174,7 @@ def test_a_point_beside_a_cut_off_road_uses_the_next_nearest():
         (lambda p: p.between(PLACES["A"], (10.01, 50.005)), "far_from_road", "`to`"),
         (lambda p: p.between((50.0, 10.0), PLACES["C"]), "far_from_road", "longitude first"),
         (lambda p: p.between((-180.0, 90.0), PLACES["C"]), "far_from_road", "`from`"),
-        (lambda p: p.between(PLACES["A"], PLACES["z"]), "no_route", "No road"),
+        (lambda p: p.between(PLACES["A"], PLACES["z"]), "no_route", "No open road"),
     ],
 )
 def test_what_cannot_be_routed_says_why(ask, code, words):
@@ -126,30 +192,40 @@ def test_without_geometry_a_given_path_is_believed_and_points_are_refused():
         bare.between(PLACES["A"], PLACES["C"])
 
 
-def test_the_search_agrees_with_relaxing_every_segment_until_nothing_changes():
+def test_the_search_agrees_with_relaxing_every_turn_until_nothing_changes(monkeypatch):
+    monkeypatch.setattr("roadmirror.routing.search._TURN_COSTS_S", np.zeros(4))
     town = grid_city(301)
     rng = np.random.default_rng(0)
     # Times that only grow, so that leaving later never means arriving sooner.
     times_s = rng.exponential(40, (13, len(town))).cumsum(axis=0).astype(np.float32)
-    lines, (start, end) = town.geometries(), town.junctions.T
-    for first, last in rng.integers(len(town), size=(15, 2)):
-        arrival_s, before = np.full(end.max() + 1, np.inf), None
-        arrival_s[start[first]] = 200
-        while not np.array_equal(arrival_s, before):
-            before = arrival_s.copy()
-            slot = np.minimum(before[start], 3600).astype(int) // 300
-            np.minimum.at(arrival_s, end, before[start] + times_s[slot, np.arange(len(town))])
+    snapshot, lines = snapshot_of(town, times_s, into_slot_s=200), town.geometries()
+    (start, end), (before, after) = town.junctions.T, snapshot.model.turns.pairs.T
+    pairs = rng.integers(len(town), size=(15, 2))
+    for first, last in pairs[start[pairs[:, 0]] != end[pairs[:, 1]]]:
+        leave_s, known = np.where(start == start[first], 200 + times_s[0], np.inf), None
+        while not np.array_equal(leave_s, known):
+            known = leave_s.copy()
+            slot = np.minimum(known[before], 3600).astype(int) // 300
+            np.minimum.at(leave_s, after, known[before] + times_s[slot, after])
 
-        routes = Planner(snapshot_of(town, times_s, into_slot_s=200))
-        route = routes.between(lines[first].coords[0], lines[last].coords[-1])
-        assert route.travel_time_s == pytest.approx(arrival_s[end[last]] - 200, abs=0.01)
+        route = Planner(snapshot).between(lines[first].coords[0], lines[last].coords[-1])
+        assert route.mean_s == pytest.approx(leave_s[end == end[last]].min() - 200, rel=1e-4)
+
+
+def test_with_no_whole_trips_learnt_the_sum_is_near_the_true_median_and_interval():
+    legs_s = np.random.default_rng(0).lognormal(3, 0.6, (20_000, 30))
+    for count in (1, 4, 30):
+        some = legs_s[:, :count]
+        times = LegTimes(*np.quantile(some, [0.1, 0.5, 0.9], axis=0))
+        truth = np.quantile(some.sum(axis=1), [0.1, 0.5, 0.9])
+        np.testing.assert_allclose(summed(some.mean(axis=0), times, (0.0, 0.0)), truth, rtol=0.06)
 
 
 def test_the_interval_lies_between_independent_and_wholly_shared_errors():
     one = planner().along(["AB"])
     assert (one.low_s, one.high_s) == pytest.approx((80, 150))
     three = planner().along(["AD", "DE", "EC"])
-    assert 50 * 3**0.5 < three.high_s - 300 < 50 * 3
+    assert 70 * 3**0.5 < three.high_s - three.low_s < 70 * 3
 
 
 def test_the_combined_spread_agrees_with_the_full_correlation_matrix():

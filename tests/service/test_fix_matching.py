@@ -61,7 +61,7 @@ def test_fixes_count_once_through_restarts_and_repeats_and_are_then_deleted(
         post_fixes(service, part)
         service.stop()
     service = serve(manual=True, state=state, vehicle_key="one key")
-    assert service.cycle(END_MS + HOUR_MS).newest_observation_ms > START_MS
+    assert service.cycle(END_MS + HOUR_MS).snapshot.newest_ms > START_MS
     found = traversals(state, town)
     assert found.segment.tolist() == expected.segment.tolist()
     np.testing.assert_allclose(found.travel_time_s, expected.travel_time_s, rtol=0.02)
@@ -78,7 +78,7 @@ def test_a_backlog_is_matched_in_steps_and_no_vehicle_id_reaches_the_disk(
     service = serve(cycle_s=300)
     assert post_fixes(service, pl.concat([fixes, fixes[:5]])).duplicates == 5
     assert not any(b"trip-" in path.read_bytes() for path in (tmp_path / "state").glob("log*"))
-    assert service.cycle().newest_observation_ms > START_MS
+    assert service.cycle().snapshot.newest_ms > START_MS
     assert stored(str(tmp_path / "state"), "fixes") == 0
     assert metric(service, "matcher_fixes_total", outcome="matched") > fixes.height / 2
 

@@ -1,9 +1,10 @@
 import numpy as np
 import pyproj
 import pytest
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from roadmirror.errors import InputError
-from roadmirror.routing.search import RoadGraph
 from roadmirror.simulation.city import MIN_SEGMENTS, grid_city
 
 
@@ -11,7 +12,8 @@ from roadmirror.simulation.city import MIN_SEGMENTS, grid_city
 def test_a_town_has_the_size_asked_for_and_is_all_one_piece(segments):
     town = grid_city(segments)
     assert len(town) == town.ids.n_unique() == segments
-    assert RoadGraph(town).in_main_part.all()
+    roads = csr_array((town.length_m, town.junctions.T))
+    assert connected_components(roads, connection="strong")[0] == 1
     assert town.segments.drop("osm_nodes").null_count().sum_horizontal().item() == 0
 
 

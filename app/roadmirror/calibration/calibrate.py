@@ -1,32 +1,28 @@
 """From a network and its history to a model.
 
-Nothing here is N x N or slots x segments. Three passes read the history, each as jobs on parts
-of the network, so that one machine and a cluster run the same code: a survey, the learning of
-the shared parameters on a sample, and the fit of every segment.
+Readings that name no vehicle teach it as fixed sensors do, and the others as a fleet does. In a
+history that has both, each segment follows the kind that it has more of.
 """
 
-from dataclasses import asdict, replace
-from datetime import UTC, date, datetime
+from dataclasses import replace
+from datetime import date
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from roadmirror.arrays import Ints
-from roadmirror.calibration.correlation import pair_correlations, persistences
-from roadmirror.calibration.couplings import spanning_forests
-from roadmirror.calibration.folds import Days
-from roadmirror.calibration.history import History, HistorySource, Job, Progress, no_progress
-from roadmirror.calibration.learning import learn
-from roadmirror.calibration.quantiles import Profiler, Smoothing, class_delays
-from roadmirror.calibration.roads import PART_SEGMENTS, Geography, Roads
-from roadmirror.calibration.segments import fit_segments
-from roadmirror.calibration.survey import Survey, survey
-from roadmirror.model.calendar import DAY_PHASES, PHASE_MIN, WEEKEND, Calendar
+from roadmirror.calibration.fleet.learning import learn_fleet
+from roadmirror.calibration.history import HistorySource, Job, Progress, SensorHistory, no_progress
+from roadmirror.calibration.roads import PART_SEGMENTS, Geography
+from roadmirror.calibration.sensors import calibrate_sensors
+from roadmirror.model.calendar import WEEKEND, Calendar
+from roadmirror.model.means import Means
 from roadmirror.model.model import Model
+from roadmirror.model.profiles import Profiles
+from roadmirror.network.adjacency import successions
 from roadmirror.network.segments import Network
-
-_SAMPLE_SEGMENTS, _SAMPLE_READINGS, _SAMPLE_DISTRICT = 1024, 3_000_000, 256
+from roadmirror.observations.batch import Observations
 
 
 def calibrate(
@@ -36,6 +32,7 @@ def calibrate(
     slot_ms: int | None = None,
     progress: Progress | None = None,
     weekend: tuple[int, ...] = WEEKEND,
+    holidays: frozenset[int] = frozenset(),
     *,
     effort: float = 1.0,
 ) -> Model:
@@ -44,82 +41,89 @@ def calibrate(
     The slot length is inferred from the history unless it is given. An ``effort`` below 1 replays
     that share of the usual history when tuning, for a quick start.
     """
-    calendar, progress = Calendar(timezone, weekend=weekend), progress or no_progress
-    roads, geography = Roads.of(network), Geography.of(network, with_nearest=history is not None)
-    history, parts = history or History.of([]), geography.districts(PART_SEGMENTS)
-    candidates = geography.candidates
+    calendar = Calendar(timezone, weekend=weekend, holidays=holidays)
+    progress, size = progress or no_progress, len(network)
+    count = None if history is None else _count(history, size, calendar)
+    if history is None or count is None or not count.by_vehicles.any():
+        return calibrate_sensors(network, history, calendar, slot_ms, effort, progress)
 
-    found = survey(history, parts, roads, calendar, progress)
-    calendar = replace(calendar, slot_ms=slot_ms or found.slot_ms())
-    slots = found.slots_of(calendar)
-    days = Days(calendar, np.unique(calendar.days(slots)))
-    # The sparser the history, the further apart in time two readings may be and still be pooled.
-    a_segment = max(found.readings.sum() / max(np.count_nonzero(found.readings), 1), 1)
-    lags = int(np.clip(round(len(slots) / a_segment), 2, 5))
-    minutes_seen = len(np.unique(calendar.phases(slots) % DAY_PHASES)) * max(
-        calendar.slot_min, PHASE_MIN
-    )
-    smoothing = Smoothing.for_density(a_segment / max(minutes_seen, 1))
-
-    sample = _sample(geography, found.readings)
-    profiler = Profiler(roads, class_delays(found.delays), smoothing)
+    sensors = None
+    if count.by_sensors.any():
+        sensors = calibrate_sensors(
+            network, SensorHistory(history), calendar, slot_ms, effort, progress
+        )
+    slot_ms = sensors.slot_ms if sensors else slot_ms
+    blank = calibrate_sensors(network, None, calendar, slot_ms, effort, no_progress)
+    mostly_sensors = count.by_sensors.sum() > count.by_vehicles.sum()
+    pairs = np.unique(np.sort(successions(network), axis=1), axis=0)
+    if not len(pairs):
+        pairs = Geography.of(network, with_nearest=True).candidates.pairs
     learning = partial(
-        learn,
-        replace(profiler, roads=roads.take(sample)),
-        candidates.within(sample, len(network)),
-        days,
-        lags,
+        learn_fleet,
+        blank,
+        pairs,
+        sensors.graph if sensors and mostly_sensors else None,
         effort,
         progress if history.in_this_process else no_progress,
     )
-    (shared,) = history.run([Job(sample, learning)])
+    (model,) = history.run([Job(np.arange(size, dtype=np.int32), learning)])
 
-    fitted = fit_segments(history, parts, profiler, candidates.pairs, days, lags, progress)
-    correlations = pair_correlations(fitted.pair_moments, candidates.adjacent)
-    graph = shared.coupling.graph(spanning_forests(len(network), candidates.pairs, correlations))
-    parameters = (profiler.smoothing, shared.method.fading, shared.coupling)
-    return Model(
-        network,
-        calendar,
-        fitted.profiles,
-        np.exp(fitted.free_flow),
-        persistences(fitted.own_moments),
-        graph,
-        shared.method,
-        shared.error_correlation,
-        summary={
-            "method": shared.method.name,
-            **describe(found, days),
-            "edges": len(graph.edges),
-            "held_out": shared.held_out,
-            "parameters": {
-                k: round(v, 4) for group in parameters for k, v in asdict(group).items()
-            },
-        },
+    readings = count.by_sensors + count.by_vehicles
+    summary = (sensors or blank).summary | {"edges": len(model.graph.edges)}
+    summary["history"] = model.summary["history"] | {
+        "readings": int(readings.sum()),
+        "first_day": date.fromordinal(count.days[0]).isoformat(),
+        "last_day": date.fromordinal(count.days[-1]).isoformat(),
+        "days": len(count.days),
+        "segments_without": int((readings == 0).sum()),
+    }
+    if not mostly_sensors:
+        summary["held_out"] = model.summary["held_out"]
+    if sensors:
+        sensed = np.where(readings > 0, count.by_sensors > count.by_vehicles, mostly_sensors)
+        model = _joined(model, sensors, sensed)
+    return replace(model, network=network, summary=summary)
+
+
+class _Count(NamedTuple):
+    by_sensors: Ints  # rows, by segment
+    by_vehicles: Ints
+    days: Ints
+
+
+def _count(history: HistorySource, size: int, calendar: Calendar) -> _Count:
+    parts = np.array_split(np.arange(size, dtype=np.int32), -(-size // PART_SEGMENTS))
+    counts = history.run([Job(part, partial(_count_part, len(part), calendar)) for part in parts])
+    by_sensors, by_vehicles, days = map(np.concatenate, zip(*counts, strict=True))
+    return _Count(by_sensors, by_vehicles, np.unique(days))
+
+
+def _count_part(size: int, calendar: Calendar, rows: Observations) -> _Count:
+    counts = np.bincount(2 * rows.segment + (rows.vehicle != 0), minlength=2 * size)
+    days = calendar.days(np.unique(rows.time_ms // calendar.slot_ms))
+    return _Count(counts[::2], counts[1::2], np.unique(days))
+
+
+def _joined(fleet: Model, sensors: Model, sensed: np.ndarray) -> Model:
+    """The fleet's model, but for the sensors' own segments and how their readings are read."""
+    assert fleet.means
+    assert sensors.means
+    if trips := fleet.trips:
+        factors = replace(
+            trips.factors, segment=np.where(sensed[:, None], 1, trips.factors.segment)
+        )
+        trips = replace(trips, factors=factors)
+    return replace(
+        sensors,
+        calendar=fleet.calendar,
+        graph=fleet.graph,
+        profiles=Profiles(np.where(sensed[:, None], sensors.profiles.table, fleet.profiles.table)),
+        means=Means(
+            np.where(sensed, sensors.means.table, fleet.means.table),
+            sensors.means.visits + fleet.means.visits,
+            ~sensed,
+        ),
+        learnt_turns=fleet.learnt_turns,
+        learnt_delays=fleet.learnt_delays,
+        trips=trips,
     )
-
-
-def describe(found: Survey, days: Days) -> dict[str, Any]:
-    """The part of a model's summary that says when it was made, and from what."""
-    history = None
-    if len(days.dates):
-        history = {
-            "readings": int(found.readings.sum()),
-            "first_day": date.fromordinal(days.dates[0]).isoformat(),
-            "last_day": date.fromordinal(days.dates[-1]).isoformat(),
-            "days": len(days.dates),
-            "segments_without": int((found.readings == 0).sum()),
-        }
-    return {"calibrated_at": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}", "history": history}
-
-
-def _sample(geography: Geography, readings: Ints) -> Ints:
-    """All of a small network. Of a large one, a few districts, drawn by how much they were seen."""
-    if len(readings) <= _SAMPLE_SEGMENTS and readings.sum() <= _SAMPLE_READINGS:
-        return np.arange(len(readings), dtype=np.int32)
-    districts = geography.districts(_SAMPLE_DISTRICT)
-    seen = np.array([readings[district].sum() for district in districts])
-    order = np.argsort(np.random.default_rng(0).exponential(size=len(seen)) / (seen + 1e-9))
-    fits = np.cumsum([len(districts[number]) for number in order]) <= _SAMPLE_SEGMENTS
-    fits &= np.cumsum(seen[order]) <= _SAMPLE_READINGS
-    return np.sort(np.concatenate([districts[number] for number in order[: max(fits.sum(), 1)]]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -34,6 +35,24 @@ class HistorySource(Protocol):
     def run(self, jobs: Sequence[Job[Result]]) -> Iterator[Result]:
         """The jobs' results, in their order."""
         ...
+
+
+@dataclass(frozen=True, eq=False)
+class SensorHistory:
+    """The observations of a history that name no vehicle."""
+
+    whole: HistorySource
+
+    @property
+    def in_this_process(self) -> bool:
+        return self.whole.in_this_process
+
+    def run(self, jobs: Sequence[Job[Result]]) -> Iterator[Result]:
+        return self.whole.run([Job(rows, partial(_without_vehicles, work)) for rows, work in jobs])
+
+
+def _without_vehicles(work: Callable[[Observations], Result], rows: Observations) -> Result:
+    return work(rows[rows.vehicle == 0])
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,13 @@ from scipy.special import expit
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.calibration import correlation
-from roadmirror.calibration.calibrate import describe
 from roadmirror.calibration.couplings import spanning_forests
 from roadmirror.calibration.folds import Days
 from roadmirror.calibration.history import HistorySource, Job, Progress, no_progress
 from roadmirror.calibration.quantiles import Profiler, Smoothing, class_delays
 from roadmirror.calibration.roads import PART_SEGMENTS, Geography, Roads
 from roadmirror.calibration.segments import fit_segments
+from roadmirror.calibration.sensors import describe
 from roadmirror.calibration.survey import survey
 from roadmirror.errors import InputError
 from roadmirror.ising.bethe import BetheModel
@@ -52,6 +52,7 @@ def calibrate_paper(
     slot_ms: int | None = None,
     progress: Progress | None = None,
     weekend: tuple[int, ...] = WEEKEND,
+    holidays: frozenset[int] = frozenset(),
     *,
     encoding: Encoding = Encoding.CDF,
     decoding: Decoding | None = None,
@@ -61,7 +62,8 @@ def calibrate_paper(
     method = PaperMirror(encoding, decoding_for(encoding, decoding))
     if history is None:
         raise InputError("The paper's method learns everything from a history. Give --history.")
-    calendar, progress = Calendar(timezone, weekend=weekend), progress or no_progress
+    calendar = Calendar(timezone, weekend=weekend, holidays=holidays)
+    progress = progress or no_progress
     size, roads, geography = len(network), Roads.of(network), Geography.of(network, True)
     parts, candidates = geography.districts(PART_SEGMENTS), geography.candidates.pairs
 

@@ -1,7 +1,7 @@
 """A first pass over the history: its extent, its slot length, and how each class of road runs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -43,7 +43,7 @@ class Survey:
 def survey(
     history: HistorySource, parts: list[Ints], roads: Roads, calendar: Calendar, progress: Progress
 ) -> Survey:
-    five_minutes = Calendar(calendar.timezone, DEFAULT_SLOT_MS, calendar.weekend)
+    five_minutes = replace(calendar, slot_ms=DEFAULT_SLOT_MS)
     jobs = [Job(part, partial(_survey_part, roads.take(part), five_minutes)) for part in parts]
     readings, slots = np.zeros(len(roads.free_flow), np.int64), np.empty(0, np.int32)
     on_the_minute, delays = True, np.zeros((CLASSES, CELLS, len(DELAY_EDGES) - 1))

@@ -4,18 +4,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from roadmirror.cli.learning import (
     HistoryFiles,
+    Holidays,
     LogState,
     MoreHistory,
     NetworkFile,
     SlotMin,
     Weekend,
     history_paths,
+    holiday_dates,
     load_history,
     load_network,
     weekend_days,
@@ -50,6 +52,7 @@ def calibrate(
     store: Store = DEFAULT_STORE,
     slot_min: SlotMin = None,
     weekend: Weekend = "sat,sun",
+    holidays: Holidays = None,
     dask: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     ] = None,
@@ -71,12 +74,13 @@ def calibrate(
     from roadmirror.model.store import ModelStore
 
     paths, days = history_paths(history, more_history), weekend_days(weekend)
+    days_off = holiday_dates(holidays)
     fit = _method(method, encoding=encoding, decoding=decoding, pairs=pairs)
     roads, options = load_network(network, options)
     ModelStore(store).create()
     timezone, slot_ms = options.timezone or "UTC", slot_min and slot_min * 60_000
     with _history(paths, state, dask, roads, options) as source, progress_bars() as bars:
-        model = fit(roads, source, timezone, slot_ms, stage_bars(bars), days)
+        model = fit(roads, source, timezone, slot_ms, stage_bars(bars), days, days_off)
     version = ModelStore(store).save(model)
     console().print(*_describe(model), f"Saved {version} in {store}.", sep="\n")
 
@@ -138,11 +142,27 @@ def _describe(model: "Model") -> Iterator[str]:
     yield f"{history['readings']:,} readings from {history['first_day']} to {history['last_day']}."
     if history["segments_without"]:
         yield f"{history['segments_without']:,} segments have no history, and follow their class."
+    if "vehicles" in history:
+        yield from _describe_fleet(history)
     if model.method.name == "paper":
         yield ", ".join(f"{name} {value}" for name, value in model.summary["parameters"].items())
         return
     if score is None:
         yield "The history is too short to hold days out and measure the error on them."
+        return
+    if "coverage" not in score:
+        kind = "trips" if "trips" in score else "readings"
+        gain = 1 - score["mae_s"] / max(score["typical_mae_s"], 1e-9)
+        yield (
+            f"Held-out error on {score[kind]:,} {kind} of the last days, each timed from other "
+            f"vehicles before it began: {score['mae_s']:.1f} s, where they take "
+            f"{score['mean_s']:.0f} s on average."
+        )
+        yield (
+            f"With typical times alone it is {score['typical_mae_s']:.1f} s, "
+            f"so live data gains {gain:z.1%}."
+        )
+        yield f"The 10-90% interval holds {score['within_interval']:.0%} of those {kind}."
         return
     yield (
         f"Held-out error with {score['coverage']:.1%} of the segments observed: "
@@ -150,3 +170,20 @@ def _describe(model: "Model") -> Iterator[str]:
         "for the time-of-day median."
     )
     yield f"The 10-90% interval holds {score['within_interval']:.0%} of those readings."
+
+
+def _describe_fleet(history: dict[str, Any]) -> Iterator[str]:
+    yield f"{history['vehicles']:,} vehicles drove {history['trips']:,} whole trips."
+    if history["stops"]:
+        yield f"Left out {history['stops']:,} long stops that no other vehicle shared."
+    if history["days_off"]:
+        yield (
+            "Taken as holidays, since traffic ran as on a day off: "
+            f"{', '.join(history['days_off'])}. "
+            "Give --holidays, so that the model knows those to come."
+        )
+    if history["unmoving_vehicles"] > history["vehicles"] / 2:
+        yield (
+            "Warning: most vehicles report one segment again and again, as fixed sensors do, and "
+            "each counts as one driver. If they are sensors, leave out the vehicle column."
+        )

@@ -28,6 +28,12 @@ SlotMin = Annotated[
     int | None, typer.Option(min=1, max=60, help="The time step. Default: 5, or the history's.")
 ]
 Weekend = Annotated[str, typer.Option(help="The days with weekend traffic.")]
+Holidays = Annotated[
+    str | None,
+    typer.Option(
+        metavar="CODE|FILE", help="Days off: a country such as US-CA, or a file of dates."
+    ),
+]
 
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
@@ -43,6 +49,12 @@ def weekend_days(weekend: str) -> tuple[int, ...]:
     if not set(days) <= set(_WEEKDAYS):
         raise InputError(f"--weekend takes days as in fri,sat, not {weekend!r}.")
     return tuple(map(_WEEKDAYS.index, days))
+
+
+def holiday_dates(named: str | None) -> frozenset[int]:
+    from roadmirror.calibration.holiday_dates import read_holidays
+
+    return frozenset() if named is None else read_holidays(named)
 
 
 def load_network(path: Path, options: ReadOptions) -> tuple["Network", ReadOptions]:
@@ -64,14 +76,17 @@ def load_network(path: Path, options: ReadOptions) -> tuple["Network", ReadOptio
 def load_history(
     paths: list[Path], state: str | None, network: "Network", options: ReadOptions
 ) -> "History":
+    from roadmirror.api.settings import load_settings
     from roadmirror.calibration.history import History
-    from roadmirror.log.history import read_history
+    from roadmirror.log.history import read_history, read_vehicle_key
     from roadmirror.observations.reading import read_observations
 
+    # Under the log's key, a vehicle in the files is the same one as in the log.
+    key = load_settings().hashing_key(read_vehicle_key(state)) if state and paths else b""
     report = ReadReport()
     with progress_bars() as bars:
         bars.add_task("Reading the history", total=None)
-        files = read_observations(paths, network, options, report) if paths else ()
+        files = read_observations(paths, network, options, report, vehicle_key=key) if paths else ()
         history = History.of(chain(files, read_history(state, network) if state else ()))
     print_report(report)
     return history

@@ -21,6 +21,15 @@ def predict(
     horizon_min: Annotated[
         int, typer.Option(min=0, max=60, help="Predict each slot from this long before its end.")
     ] = 0,
+    min_vehicles: Annotated[
+        int,
+        typer.Option(
+            min=1,
+            max=64,
+            envvar="ROADMIRROR_MIN_VEHICLES",
+            help="With fewer on a segment, their own readings are never shown.",
+        ),
+    ] = 3,
     store: Store = DEFAULT_STORE,
 ) -> None:
     """Run the service's engine over a file: a row for every segment and slot."""
@@ -39,7 +48,7 @@ def predict(
         list(read_observations(observations, model.network, options, report))
     )
     with progress_bars() as bars:
-        played = play(model, rows, start_ms, end_ms, horizon_min)
+        played = play(model, rows, start_ms, end_ms, horizon_min, min_vehicles)
         write_table(tables(bars.track(played, slots, description="Predicting"), report), out)
     print_report(report)
     console().print(f"Wrote {slots:,} slots of {len(model.network):,} segments to {out}.")

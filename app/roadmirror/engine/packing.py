@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from roadmirror.errors import StateError
 from roadmirror.model.model import Model
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 def pack(model: Model, **arrays: ArrayLike) -> bytes:
@@ -19,13 +19,14 @@ def pack(model: Model, **arrays: ArrayLike) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(model: Model, data: bytes, *names: str) -> list[np.ndarray]:
+def unpack(model: Model, data: bytes) -> dict[str, np.ndarray]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            version, owner, *arrays = (
-                np.load(io.BytesIO(archive.read(f"{name}.npy")))
-                for name in ("format", "model", *names)
-            )
+            arrays = {
+                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
+                for name in archive.namelist()
+            }
+        version, owner = arrays.pop("format"), arrays.pop("model")
     except Exception as error:  # damage surfaces as errors of zipfile, zlib, struct and NumPy
         raise StateError("The saved engine state is damaged.", "damaged_cache") from error
     if version != _FORMAT_VERSION or owner != model.version:

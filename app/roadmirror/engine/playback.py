@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 
 from roadmirror.engine.engine import Engine
-from roadmirror.engine.predictions import Predictions
+from roadmirror.engine.predictions import TYPICAL, Predictions
+from roadmirror.engine.spreading import DEFAULT_MIN_VEHICLES
 from roadmirror.errors import InputError
 from roadmirror.model.calendar import MINUTE_MS
 from roadmirror.model.model import Model
@@ -22,10 +23,15 @@ def slots_between(model: Model, start_ms: int, end_ms: int) -> range:
 
 
 def play(
-    model: Model, observations: Observations, start_ms: int, end_ms: int, horizon_min: int = 0
+    model: Model,
+    observations: Observations,
+    start_ms: int,
+    end_ms: int,
+    horizon_min: int = 0,
+    min_vehicles: int = DEFAULT_MIN_VEHICLES,
 ) -> Iterator[Predictions]:
     """Each slot's predictions, from the observations before the slot's end less the horizon."""
-    engine = Engine(model, late_window_ms=0)
+    engine = Engine(model, late_window_ms=0, min_vehicles=min_vehicles)
     rows = observations[np.argsort(observations.time_ms, kind="stable")]
     fed = None
     for slot in slots_between(model, start_ms, end_ms):
@@ -41,6 +47,7 @@ def tables(played: Iterable[Predictions], report: ReadReport) -> Iterator[pl.Dat
     unconverged, informed = 0, False
     for predictions in played:
         unconverged += not predictions.converged
+        informed = informed or bool((predictions.source != TYPICAL).any())
         informed = informed or not np.isnan(predictions.observed_age_s).all()
         yield predictions.table()
     if unconverged:

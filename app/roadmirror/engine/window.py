@@ -71,7 +71,7 @@ class Window:
         model = self._model
         rows = distinct(observations, model.slot_ms)
         segments, of_row = np.unique(rows.segment, return_inverse=True)
-        knots = model.profiles.knots(segments, model.calendar.phase(slot))
+        knots = model.knots(segments, slot)
         readings = combine(rows, model.slot_ms, typical=knots[of_row, MEDIAN])
         return _OpenSlot(rows, Encoded.of(readings, knots))
 

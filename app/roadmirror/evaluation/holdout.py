@@ -92,4 +92,4 @@ class HeldOut:
 
 def typical_log_time(model: Model, segment: Ints, slot: Ints) -> Floats:
     """The time-of-day median for each pair of a segment and a slot."""
-    return model.profiles.knots(segment, model.calendar.phases(slot))[:, MEDIAN].copy()
+    return model.knots(segment, slot)[:, MEDIAN].copy()

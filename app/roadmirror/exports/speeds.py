@@ -25,14 +25,12 @@ _LEAST_SHARE = 0.5  # of a segment's time, that is left to it however short it i
 
 
 def mean_s(model: Model, source: Predictions | int) -> Floats:
-    if isinstance(source, Predictions):
-        return source.travel_time_s
-    phase = model.calendar.phase(source // model.slot_ms)
-    return np.exp(model.profiles.knots(np.arange(len(model.network)), phase)[:, 7])
+    return source.mean_s if isinstance(source, Predictions) else model.mean_s(source)
 
 
 def visits(model: Model) -> Floats:
-    return np.full(len(model.network), 100.0 * (model.summary["history"] is not None))
+    """Format 1 did not count them. Its history then stands for all its segments."""
+    return model.visits + 100.0 * (model.has_history and model.means is None)
 
 
 class RouterSpeeds:

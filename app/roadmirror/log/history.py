@@ -5,7 +5,7 @@ from contextlib import closing
 
 import polars as pl
 
-from roadmirror.log import batches
+from roadmirror.log import batches, schema
 from roadmirror.log.address import open_database
 from roadmirror.log.batches import BEGINNING_MS, Batch
 from roadmirror.log.carrying import Carrier, CarryReport
@@ -29,6 +29,11 @@ def read_history(
         carrier = Carrier(database, network, report, served)
         for batch in batches.read(database, 0, read_counters(database).last_row, since_ms):
             yield carrier.observations(batch)
+
+
+def read_vehicle_key(state: str) -> bytes:
+    with closing(open_database(state, read_only=True)) as database, database.read() as session:
+        return schema.vehicle_key(session)
 
 
 def history_tables(

@@ -1,13 +1,14 @@
 """From slots to local time: the type of day and the time of day."""
 
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
+from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from roadmirror.arrays import Ints
+from roadmirror.arrays import Floats, Ints
 from roadmirror.errors import InputError
 
 MINUTE_MS = 60_000
@@ -20,6 +21,14 @@ PHASE_MIN = 5
 DAY_PHASES = 1440 // PHASE_MIN
 PHASES = 2 * DAY_PHASES
 
+# Means tell four types of day apart, and their day runs from 04:00, so that a night belongs to
+# the evening before it. A *period* is a half hour of such a day.
+DAY_TYPES = 4
+WORKDAY, LAST_WORKDAY, FIRST_DAY_OFF, LAST_DAY_OFF = range(DAY_TYPES)
+DAY_PERIODS = 48
+PERIODS = DAY_TYPES * DAY_PERIODS
+DAY_STARTS_H = 4
+
 
 @dataclass(frozen=True)
 class Calendar:
@@ -28,6 +37,7 @@ class Calendar:
     timezone: str
     slot_ms: int = DEFAULT_SLOT_MS
     weekend: tuple[int, ...] = WEEKEND
+    holidays: frozenset[int] = frozenset()  # local dates, as ordinals
 
     def __post_init__(self) -> None:
         try:
@@ -47,20 +57,46 @@ class Calendar:
         return self.slot_ms / MINUTE_MS
 
     def phase(self, slot: int) -> int:
-        """The phase at the middle of a slot."""
-        local = self._middle(slot)
-        of_day = (local.hour * 60 + local.minute) // PHASE_MIN
-        return of_day + DAY_PHASES * (local.weekday() in self.weekend)
+        """The phase at the middle of a slot. A holiday is a weekend day."""
+        return int(_local(self, slot)[0])
 
     def phases(self, slots: ArrayLike) -> Ints:
-        distinct, rows = np.unique(np.asarray(slots), return_inverse=True)
-        return np.array([self.phase(slot) for slot in distinct.tolist()], np.int32)[rows]
+        return self._column(slots, 0).astype(np.int32)
 
     def days(self, slots: ArrayLike) -> Ints:
         """The local date of each slot, as an ordinal."""
-        distinct, rows = np.unique(np.asarray(slots), return_inverse=True)
-        dates = [self._middle(slot).toordinal() for slot in distinct.tolist()]
-        return np.array(dates, np.int32)[rows]
+        return self._column(slots, 1).astype(np.int32)
 
-    def _middle(self, slot: int) -> datetime:
-        return datetime.fromtimestamp((slot + 0.5) * self.slot_ms / 1000, ZoneInfo(self.timezone))
+    def periods(self, slots: ArrayLike) -> Floats:
+        """The period at the middle of each slot, with the share of it that has passed."""
+        return self._column(slots, 2)
+
+    def _column(self, slots: ArrayLike, column: int) -> Floats:
+        given = np.asarray(slots, np.int64)
+        first, last = (int(given.min()), int(given.max())) if given.size else (0, -1)
+        if last - first < given.size:  # no sorting for the millions of rows of a history
+            distinct, rows = np.arange(first, last + 1), given - first
+        else:
+            distinct, rows = np.unique(given, return_inverse=True)
+        values = [_local(self, slot)[column] for slot in distinct.tolist()]
+        return np.asarray(np.array(values, np.float32)[rows])
+
+
+@lru_cache(maxsize=32_768)
+def _local(calendar: Calendar, slot: int) -> tuple[int, int, float]:
+    """The phase, the date and the period at the middle of a slot."""
+    zone, weekend = ZoneInfo(calendar.timezone), calendar.weekend
+    clock = datetime.fromtimestamp((slot + 0.5) * calendar.slot_ms / 1000, zone)
+    day_off = clock.weekday() in weekend or clock.toordinal() in calendar.holidays
+    phase = (clock.hour * 60 + clock.minute) // PHASE_MIN + DAY_PHASES * day_off
+
+    shifted = clock - timedelta(hours=DAY_STARTS_H)
+    before_day_off = (shifted.weekday() + 1) % 7 in weekend
+    if shifted.toordinal() in calendar.holidays:
+        day_type = LAST_DAY_OFF
+    elif shifted.weekday() in weekend:
+        day_type = FIRST_DAY_OFF if before_day_off else LAST_DAY_OFF
+    else:
+        day_type = LAST_WORKDAY if before_day_off else WORKDAY
+    of_day = 2 * shifted.hour + (shifted.minute + shifted.second / 60) / 30
+    return phase, clock.toordinal(), day_type * DAY_PERIODS + of_day

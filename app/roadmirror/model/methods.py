@@ -22,6 +22,11 @@ class FadingMirror:
     fading: Fading = field(default_factory=Fading)
     readout: Readout = field(default_factory=Readout.plain)
 
+    @property
+    def rests_on_profile(self) -> bool:
+        """Whether, with no reading anywhere, the estimates are the profile's own quantiles."""
+        return self.readout.is_plain
+
     def evidence(self, memory: np.ndarray, age: Floats, rates: Rates) -> Evidence:
         return recall(memory, age, rates.fade, rates.drift_fade)
 
@@ -37,6 +42,7 @@ class PaperMirror:
     name: ClassVar[str] = "paper"
     damping: ClassVar[float] = 0.5  # full mirrors around one spin make it oscillate
     fading: ClassVar[Fading] = Fading(forget=0.0)
+    rests_on_profile: ClassVar[bool] = False
     encoding: paper.Encoding
     decoding: paper.Decoding
 

@@ -1,20 +1,28 @@
 """A calibrated latent Ising model of one road network."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from roadmirror.arrays import Floats
+from roadmirror.arrays import Floats, Ints
 from roadmirror.ising.graph import IsingGraph
 from roadmirror.ising.solver import MirrorSolver
-from roadmirror.model.calendar import DAY_PHASES, PHASE_MIN, Calendar
+from roadmirror.model.areas import Areas
+from roadmirror.model.calendar import MINUTE_MS, Calendar
+from roadmirror.model.delays import DelayModel
+from roadmirror.model.means import Means
 from roadmirror.model.memory import Rates
 from roadmirror.model.methods import Method
-from roadmirror.model.profiles import HIGH, LOW, MEDIAN, Profiles
+from roadmirror.model.profiles import HIGH, LOW, MEDIAN, Profiles, mean_of, release
+from roadmirror.model.trips import TripModel
+from roadmirror.model.turns import Turns
 from roadmirror.network.segments import Network
 
 UNMEASURED_ERROR_CORRELATION = (0.3, 0.05)
@@ -36,6 +44,11 @@ class Model:
     error_correlation: tuple[float, float] = UNMEASURED_ERROR_CORRELATION
     summary: dict[str, Any] = field(default_factory=dict)  # its history and its held-out score
     version: str = "unsaved"
+    # What a history may have been too poor to give. Defaults stand in for each.
+    means: Means | None = None
+    learnt_turns: Turns | None = None
+    learnt_delays: DelayModel | None = None
+    trips: TripModel | None = None
 
     @property
     def timezone(self) -> str:
@@ -53,6 +66,49 @@ class Model:
     def neighbours(self) -> "csr_array[np.float32]":
         return coupling_matrix(self.graph)
 
+    @cached_property
+    def areas(self) -> Areas:
+        return Areas.of(self.network)
+
+    @cached_property
+    def turns(self) -> Turns:
+        return self.learnt_turns or Turns.of(self.network)
+
+    @cached_property
+    def delays(self) -> DelayModel:
+        return self.learnt_delays or DelayModel.assumed(len(self.network))
+
+    @property
+    def has_history(self) -> bool:
+        return self.summary.get("history") is not None
+
+    @cached_property
+    def visits(self) -> Ints:
+        """How many readings of the history stand behind each segment. Format 1 did not say."""
+        return np.zeros(len(self.network), np.int32) if self.means is None else self.means.visits
+
+    def knots(self, segments: Ints, slots: ArrayLike) -> Floats:
+        """Each segment's usual distribution, at one slot or at one for each row."""
+        knots = self.profiles.knots(segments, self.calendar.phases(slots))
+        if self.means is not None and (scaled := self.means.scale_profile[segments]).any():
+            knots += (scaled * np.log(self.mean_at(segments, slots)))[:, None]
+        return knots
+
+    def mean_at(self, segments: Ints, slots: ArrayLike) -> Floats:
+        """Each segment's usual mean in seconds, at one slot or at one for each row."""
+        if self.means is None:
+            return mean_of(self.knots(segments, slots))
+        return self.means.at(segments, self.calendar.periods(slots))
+
+    def mean_s(self, time_ms: int) -> Floats:
+        """Every segment's usual mean at a time."""
+        return self.mean_at(np.arange(len(self.network)), time_ms // self.slot_ms)
+
+    def release_pages(self) -> None:
+        release(self.profiles.table)
+        if self.means is not None:
+            release(self.means.table)
+
     def new_solver(self) -> MirrorSolver:
         """A tolerance of 0.001 is far below the error of any estimate. Where a solve costs next
         to nothing, it gets two more digits.
@@ -61,13 +117,14 @@ class Model:
         return MirrorSolver(self.graph, self.method.damping, tolerance, max_sweeps)
 
     def typical_day(self, segment: int, time_ms: int) -> pl.DataFrame:
-        """A segment's usual travel times, by local minute, on the type of day of ``time_ms``."""
-        midnight = self.calendar.phase(time_ms // self.slot_ms) // DAY_PHASES * DAY_PHASES
-        phases = np.arange(0, DAY_PHASES, 3)
-        seconds = np.exp(self.profiles.knots(np.full(len(phases), segment), midnight + phases))
+        """A segment's usual travel times, by local minute, on the day of ``time_ms``."""
+        clock = datetime.fromtimestamp(time_ms / 1000, ZoneInfo(self.timezone))
+        minutes = np.arange(0, 1440, 15)
+        times_ms = time_ms + (minutes - 60 * clock.hour - clock.minute) * MINUTE_MS
+        seconds = np.exp(self.knots(np.full(len(minutes), segment), times_ms // self.slot_ms))
         return pl.DataFrame(
             {
-                "minute": phases * PHASE_MIN,
+                "minute": minutes,
                 "low": seconds[:, LOW],
                 "median": seconds[:, MEDIAN],
                 "high": seconds[:, HIGH],

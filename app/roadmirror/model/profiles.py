@@ -19,6 +19,7 @@ LOW, MEDIAN, HIGH = 3, 7, 11  # the knots at 10%, 50% and 90%
 _STEP = np.float32(np.log(9) / (HIGH - MEDIAN))
 KNOT_LOG_ODDS = (np.arange(KNOTS) - MEDIAN) * float(_STEP)
 KNOT_LEVELS = expit(KNOT_LOG_ODDS)
+_KNOT_SHARES = np.diff(np.r_[0, (KNOT_LEVELS[:-1] + KNOT_LEVELS[1:]) / 2, 1]).astype(np.float32)
 
 # A *cell* is a half hour of a type of day. Between the cells' middles, knots are interpolated.
 CELLS = 96
@@ -43,8 +44,7 @@ class Profiles:
     @classmethod
     def of(cls, knots: Floats) -> "Profiles":
         """Pack log travel times of the table's shape."""
-        steps = np.rint((knots - _LOG_FLOOR) / _LOG_UNIT).clip(0, 65535)
-        return cls(np.ascontiguousarray(steps, np.uint16))
+        return cls(packed(knots))
 
     def knots(self, segments: Ints, phases: ArrayLike) -> Floats:
         """``(len(segments), KNOTS)`` log travel times, at one phase or at one for each row."""
@@ -56,13 +56,28 @@ class Profiles:
 
     def log_times(self, knot: int) -> Floats:
         """One knot of every cell and segment."""
-        return _LOG_FLOOR + _LOG_UNIT * self.table[..., knot].astype(np.float32)
+        return unpacked(self.table[..., knot])
 
-    def release(self) -> None:
-        """Hand the pages read so far back to the system, so a day's cells do not pile up."""
-        mapped: object = self.table.base
-        if isinstance(mapped, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
-            mapped.madvise(mmap.MADV_DONTNEED)
+
+def packed(log_time: Floats) -> Ints:
+    steps = np.rint((log_time - _LOG_FLOOR) / _LOG_UNIT).clip(0, 65535)
+    return np.ascontiguousarray(steps, np.uint16)
+
+
+def unpacked(steps: np.ndarray) -> Floats:
+    return _LOG_FLOOR + _LOG_UNIT * steps.astype(np.float32)
+
+
+def release(table: Ints) -> None:
+    """Hand a mapped table's pages back to the system, so that a day's cells do not pile up."""
+    mapped: object = table.base
+    if isinstance(mapped, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        mapped.madvise(mmap.MADV_DONTNEED)
+
+
+def mean_of(knots: Floats) -> Floats:
+    """The mean of each row's distribution, in seconds."""
+    return np.asarray(np.exp(knots) @ _KNOT_SHARES)
 
 
 @kernel

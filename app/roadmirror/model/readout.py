@@ -16,11 +16,12 @@ from scipy.sparse import csr_array
 
 from roadmirror.arrays import Floats
 from roadmirror.model.memory import Evidence, faded
+from roadmirror.model.perceptron import Perceptron
 from roadmirror.model.profiles import HIGH, KNOTS, LOW, MEDIAN, decode, encode
 
 SIGNALS = 9
 CONTEXT = 22
-_LEAST_REACH = 0.01  # of an interval, in log time
+LEAST_REACH = 0.01  # of an interval, in log time
 _MOST_LOG_STRETCH = 4
 
 
@@ -66,7 +67,7 @@ class Inputs(NamedTuple):
         decoded = decode(knots, log_odds)
         recent = np.where(pin > 1e-9, faded(seen.age_min, 1 / 30), 0)
         last = memory["last_log_time"]
-        reach = np.stack([typical - knots[:, LOW], knots[:, HIGH] - typical]) + _LEAST_REACH
+        reach = np.stack([typical - knots[:, LOW], knots[:, HIGH] - typical]) + LEAST_REACH
         beyond = _beyond_the_profile(seen, recent)
         signals = np.stack(
             [
@@ -95,8 +96,8 @@ class Inputs(NamedTuple):
                 seen.persistence * 4 - 1.5,
                 np.sqrt(seen.horizon_min / 30),
                 *np.log(reach) + 2,
-                np.log(knots[:, KNOTS - 1] - typical + _LEAST_REACH) + 1,
-                np.log(typical - knots[:, 0] + _LEAST_REACH) + 2,
+                np.log(knots[:, KNOTS - 1] - typical + LEAST_REACH) + 1,
+                np.log(typical - knots[:, 0] + LEAST_REACH) + 2,
                 _compressed(typical - seen.free_flow) - 1,
             ]
         )
@@ -140,30 +141,23 @@ def _compressed(log_ratio: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """A perceptron with rectified hidden layers. Its outputs are a weight for each signal, then
-    the log of how far each end of the interval is stretched. All zero, it corrects nothing.
+    """The perceptron's outputs are a weight for each signal, then the log of how far each end of
+    the interval is stretched. All zero, it corrects nothing.
     """
 
-    weights: tuple[Floats, ...]
-    biases: tuple[Floats, ...]
+    perceptron: Perceptron
 
     @classmethod
     def plain(cls) -> "Readout":
-        outputs = SIGNALS + 2
-        return cls((np.zeros((CONTEXT, outputs), np.float32),), (np.zeros(outputs, np.float32),))
+        return cls(Perceptron.untrained((CONTEXT, SIGNALS + 2), np.random.default_rng(0)))
 
-    def activations(self, context: Floats) -> list[Floats]:
-        """Each layer's input, and last the outputs."""
-        layers = [context]
-        for depth, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True), 1):
-            sums = (weights.T @ layers[-1].T).T  # column-major, so that every loop is a long one
-            sums += biases
-            layers.append(np.maximum(sums, 0, out=sums) if depth < len(self.weights) else sums)
-        return layers
+    @property
+    def is_plain(self) -> bool:
+        return len(self.perceptron.weights) == 1
 
     def __call__(self, inputs: Inputs) -> tuple[Floats, Floats, Floats]:
         """The 10%, 50% and 90% points, as log travel times."""
-        gates, reach = split_outputs(self.activations(inputs.context)[-1], inputs)
+        gates, reach = split_outputs(self.perceptron(inputs.context), inputs)
         estimate = inputs.decoded + np.einsum("ij,ij->i", gates, inputs.signals)
         estimate = np.clip(estimate, inputs.limits[:, 0], inputs.limits[:, 1])
         return estimate - reach[:, 0], estimate, estimate + reach[:, 1]

@@ -39,12 +39,13 @@ def read_observations(
     options: ReadOptions,
     report: ReadReport,
     rows: range | None = None,
+    vehicle_key: bytes = b"",
 ) -> Iterator[Observations]:
     """The observations in files, folders and archives, in chunks of bounded size.
 
     ``rows`` reads only that part of one Parquet file, for a worker.
     """
-    check = partial(check_observations, network=network, vehicle_key=b"")
+    check = partial(check_observations, network=network, vehicle_key=vehicle_key)
     speeds = _SpeedSample(network)
     for chunk in read_files(
         paths, LongOrWide.of(network), options, report, check, _long_rows, rows

@@ -1,131 +1,209 @@
 """Route times: each segment is taken at the forecast for when the vehicle reaches it."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
-import polars as pl
 
-from roadmirror.arrays import Ints
-from roadmirror.engine.predictions import Predictions
+from roadmirror.arrays import Floats, Ints
+from roadmirror.closures import Closure
 from roadmirror.engine.snapshot import MAX_HORIZON_MIN, Snapshot
 from roadmirror.errors import InputError
+from roadmirror.model.calendar import MINUTE_MS
+from roadmirror.model.delays import Delays
+from roadmirror.model.model import Model
+from roadmirror.model.profiles import HIGH, LOW, MEDIAN
 from roadmirror.network.segments import Network
-from roadmirror.routing.interval import route_interval
+from roadmirror.routing.legs import Legs, Paths
 from roadmirror.routing.search import Path, RoadGraph, Timetable
 from roadmirror.routing.snapping import Nearby, Point, course, has_lines, roads_near
+from roadmirror.routing.trip_times import LEAST_TRIP_S, LegTimes, time_trip
+
+_LATE_FADE_MIN = 60.0  # Past the last forecast, what is left of the evidence falls by e in this.
+_SEARCHED_AHEAD_S = 3600
+
+_graphs: WeakKeyDictionary[Model, RoadGraph] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    travel_time_s: float
+    travel_time_s: float  # the median of the whole trip
     low_s: float
     high_s: float
+    mean_s: float
     typical_s: float
-    beyond_forecast: bool  # some segment is reached after the last forecast, which stands in
-    legs: pl.DataFrame  # a row a segment, with the length and the times of the part driven
+    beyond_forecast: bool  # some segment is reached after the last forecast
+    closed: bool  # some segment is closed when it is reached
+    segment: Ints
+    legs: dict[str, Floats]  # by segment, the length and the times of the part driven
     line: list[list[float]] | None
 
 
 class Planner:
     """Routes for a vehicle that leaves ``depart_in_min`` after a snapshot's time."""
 
-    def __init__(self, snapshot: Snapshot, depart_in_min: float = 0.0) -> None:
-        self._snapshot = snapshot
-        self._network = snapshot.model.network
-        self._slot_s = snapshot.model.slot_ms / 1000
-        # Times here are seconds since the start of the snapshot's slot.
-        self._now_s = (snapshot.time_ms - snapshot.slot_ms) / 1000
-        self._depart_s = self._now_s + 60 * depart_in_min
-        self._last_slot = int((self._now_s + 60 * MAX_HORIZON_MIN) // self._slot_s)
+    def __init__(
+        self, snapshot: Snapshot, depart_in_min: float = 0.0, closures: Sequence[Closure] = ()
+    ) -> None:
+        self._snapshot, self._model, self._closures = snapshot, snapshot.model, closures
+        self._network, self._fleet = snapshot.model.network, snapshot.fleet
+        slot_ms = snapshot.model.slot_ms
+        self._slot_s = slot_ms / 1000
+        # Times here are seconds since the start of the slot of departure.
+        self._slot, into_ms = divmod(snapshot.time_ms + round(MINUTE_MS * depart_in_min), slot_ms)
+        self._depart_s = into_ms / 1000
+        self._last_forecast = (snapshot.time_ms + MAX_HORIZON_MIN * MINUTE_MS) // slot_ms
 
     def along(self, segment_ids: list[str]) -> Route:
         """The time to drive those segments, each of which must start where the last one ended."""
         segment = self._network.rows(segment_ids)
         _check_path(self._network, segment, segment_ids)
-        return self._drive(Path(segment))
+        return self._drive(Path(segment), by_ends=False)
 
     def between(self, origin: Point, goal: Point) -> Route:
-        """The fastest route between the roads nearest to two points."""
-        graph = _graph_of(self._network)
-        near = roads_near(self._network, origin, "`from`"), roads_near(self._network, goal, "`to`")
-        route = self._fastest(graph, *near)
-        if route is None:  # perhaps the nearest road is a yard, or a stub at the map's edge
-            route = self._fastest(graph, *(n[graph.in_main_part[n.segment]] for n in near))
-        if route is None:
-            raise InputError("No road of the network leads from `from` to `to`.", "no_route")
-        return route
+        """The best route between the roads nearest to two points."""
+        graph, ends = graph_of(self._model), ((origin, "`from`"), (goal, "`to`"))
+        path = self._best(graph, *(roads_near(self._network, *end) for end in ends))
+        if path is None:  # perhaps the nearest road is closed, a yard, or a stub at the map's edge
+            usable = graph.in_main_part.copy()
+            segment, from_s, until_s = self._closed.T
+            usable[segment[(from_s <= self._depart_s) & (self._depart_s < until_s)].astype(int)] = 0
+            path = self._best(graph, *(roads_near(self._network, *end, usable) for end in ends))
+        if path is None:
+            raise InputError("No open road of the network leads from `from` to `to`.", "no_route")
+        return self._drive(path, by_ends=True)
 
-    def _fastest(self, graph: RoadGraph, origins: Nearby, goals: Nearby) -> Route | None:
-        """A first search, in the traffic at departure, tells how many forecasts are needed."""
+    def _best(self, graph: RoadGraph, origins: Nearby, goals: Nearby) -> Path | None:
+        """Search with the forecasts of a slow trip, and again with more if it was slower still."""
         if not len(origins) or not len(goals):
             return None
-        ends = origins.nearest(), goals.nearest()
-        path = graph.fastest(*ends, self._timetable(0))
+        position_m = self._model.areas.position_m
+        apart_m = np.hypot(*(position_m[origins.segment[0]] - position_m[goals.segment[0]]))
+        times = self._timetable(min(apart_m / 4, 1200))
+        path = graph.best(origins, goals, times)
         if path is None:
             return None
-        first = self._drive(path)
-        times = self._timetable(first.travel_time_s)
-        if len(times.travel_time_s) == 1:
-            return first
-        second = self._drive(graph.fastest(*ends, times) or path)
-        return min(first, second, key=lambda route: route.travel_time_s)
+        longest_s = times.mean_s[:, path.segment].max(axis=0).sum()
+        if self._slots_for(longest_s) > len(times.mean_s):
+            return graph.best(origins, goals, self._timetable(_SEARCHED_AHEAD_S))
+        return path
 
-    def _slot(self, after_s: float) -> int:
-        return int((self._depart_s + after_s) // self._slot_s)
-
-    def _forecast(self, slot: int) -> Predictions:
-        horizon_min = math.ceil((slot * self._slot_s - self._now_s) / 60)
-        return self._snapshot.at(min(max(horizon_min, 0), MAX_HORIZON_MIN))
+    def _slots_for(self, duration_s: float) -> int:
+        """Past the last forecast, only the usual traffic at departure steers the search."""
+        slots = int((self._depart_s + min(duration_s, _SEARCHED_AHEAD_S)) // self._slot_s) + 1
+        return max(min(slots, self._last_forecast - self._slot + 1), 1)
 
     def _timetable(self, duration_s: float) -> Timetable:
-        first = self._slot(0)
-        last = max(first, min(self._slot(duration_s), self._last_slot))
-        rows = [self._forecast(slot).travel_time_s for slot in range(first, last + 1)]
-        return Timetable(np.array(rows, np.float32), self._slot_s, self._depart_s % self._slot_s)
+        size = len(self._network)
+        if self._slot > self._last_forecast:
+            rows = [self._expected(np.arange(size), self._slot)[3]]
+        else:
+            slots = range(self._slot, self._slot + self._slots_for(duration_s))
+            rows = [self._snapshot.in_slot(slot).mean_s for slot in slots]
+        votes = self._fleet.delays.votes if self._fleet else np.zeros(size, np.float32)
+        mean_s = np.array(rows, np.float32)
+        return Timetable(mean_s, self._slot_s, self._depart_s, votes, self._closed)
 
-    def _drive(self, path: Path) -> Route:
-        start, end = path.shares()
-        times_s = np.empty((4, len(path.segment)))
-        enter_s = np.empty(len(path.segment))
-        elapsed_s = 0.0
-        for leg, segment in enumerate(path.segment):
-            seen = self._forecast(self._slot(elapsed_s))
-            columns = seen.travel_time_s, seen.low_s, seen.high_s, seen.typical_s
-            times_s[:, leg] = [(end[leg] - start[leg]) * column[segment] for column in columns]
-            enter_s[leg] = elapsed_s
-            elapsed_s += float(times_s[0, leg])
+    @cached_property
+    def _closed(self) -> Floats:
+        start_ms = self._slot * self._model.slot_ms
+        rows = [
+            (row, (closure.from_ms - start_ms) / 1000, (closure.until_ms - start_ms) / 1000)
+            for closure in self._closures
+            for row in closure.rows(self._network).tolist()
+        ]
+        return np.array(sorted(rows), float).reshape(-1, 3)
 
-        median_s, low_s, high_s, typical_s = times_s
-        legs = self._network.segments.select("segment_id", "name")[path.segment].with_columns(
-            length_m=(end - start) * self._network.length_m[path.segment],
-            enter_after_s=enter_s,
-            travel_time_s=median_s,
-            travel_time_low_s=low_s,
-            travel_time_high_s=high_s,
+    def _expected(self, segment: Ints, slot: int) -> Floats:
+        """``(6, segments)``: the three points, the mean, the typical median and the live factor."""
+        said = self._snapshot.in_slot(min(slot, self._last_forecast))
+        if slot <= self._last_forecast:
+            columns = said.low_s, said.travel_time_s, said.high_s, said.mean_s, said.typical_s
+            return np.array([column[segment] for column in (*columns, said.factor)])
+        model = self._model
+        late_min = (slot - self._last_forecast) * model.calendar.slot_min
+        factor = said.factor[segment] ** np.exp(-late_min / _LATE_FADE_MIN)
+        level = self._fleet.delays.level[segment] if self._fleet else 1
+        points = np.exp(model.knots(segment, slot)[:, [LOW, MEDIAN, HIGH]].T) * level
+        mean_s = model.mean_at(segment, slot) * level
+        return np.array([*points * factor, mean_s * factor, points[1], factor])
+
+    def _as_reached(self, segment: Ints, scale: Floats) -> tuple[Floats, Floats]:
+        """What is expected of each leg in the slot in which it is entered, and when that is."""
+        expected, enter_s = np.empty((6, len(segment))), np.empty(len(segment))
+        done, time_s = 0, self._depart_s
+        while done < len(segment):
+            ahead, some = int(time_s // self._slot_s), slice(done, done + 500)
+            expected[:, some] = self._expected(segment[some], self._slot + ahead)
+            leave_s = time_s + np.cumsum(expected[3, some] * scale[some])
+            enter_s[some] = np.append(time_s, leave_s[:-1])
+            count = int(np.searchsorted(enter_s[some], (ahead + 1) * self._slot_s))
+            done, time_s = done + count, leave_s[count - 1]
+        return expected, enter_s
+
+    def _drive(self, path: Path, *, by_ends: bool) -> Route:
+        model, segment, (start, end) = self._model, path.segment, path.shares()
+        paths, share = Paths.of(segment, np.zeros(1, np.intp), model.turns), end - start
+        turning = share * paths.turn_factors(model.turns)
+        (low_s, median_s, high_s, mean_s, typical_s, factor), enter_s = self._as_reached(
+            segment, turning
         )
-        legs = legs.with_columns(pl.col(pl.Float64).round(3))
+        slot = self._slot + enter_s // self._slot_s
+        delays = Delays.none(len(segment))
+        if self._fleet:
+            lead_min = (slot - self._snapshot.slot) * model.calendar.slot_min
+            delays = self._fleet.delays.take(segment).ahead(lead_min)
+
+        length_m, usual_s = share * self._network.length_m[segment], turning * mean_s / factor
+        live = LegTimes(share * low_s, share * median_s, share * high_s)
+        usual = LegTimes(*(column * (typical_s / median_s) for column in live))
+        points, usual_points = (
+            time_trip(model, paths, legs, times, self._slot)
+            for legs, times in (
+                (Legs(length_m, usual_s, factor, delays), live),
+                (Legs.usual(length_m, usual_s), usual),
+            )
+        )
+        if by_ends and model.trips:
+            # Between near points there is no other way to find.
+            detour = model.trips.detour ** min(usual_s.sum() / LEAST_TRIP_S, len(segment) - 1, 1)
+            points, usual_points = np.sort(points * detour), usual_points * detour
+        total_s = float((turning * mean_s).sum())
+        closed, from_s, until_s = self._closed.T[..., None]
         return Route(
-            elapsed_s,
-            *route_interval(median_s, low_s, high_s, self._snapshot.model.error_correlation),
-            typical_s=float(typical_s.sum()),
-            beyond_forecast=self._slot(enter_s[-1]) > self._last_slot,
-            legs=legs,
-            line=course(self._network, path.segment, start, end),
+            travel_time_s=float(points[1]),
+            low_s=float(points[0]),
+            high_s=float(points[2]),
+            mean_s=total_s,
+            typical_s=float(usual_points[1]),
+            beyond_forecast=bool(slot[-1] > self._last_forecast),
+            closed=bool(((closed == segment) & (from_s <= enter_s) & (enter_s < until_s)).any()),
+            segment=segment,
+            legs={
+                "length_m": length_m,
+                "enter_after_s": (enter_s - self._depart_s) * (points[1] / max(total_s, 1e-9)),
+                "travel_time_s": live.median_s,
+                "travel_time_low_s": live.low_s,
+                "travel_time_high_s": live.high_s,
+                "mean_travel_time_s": turning * mean_s,
+            },
+            line=course(self._network, segment, start, end),
         )
 
 
-@lru_cache(maxsize=1)
-def _graph_of(network: Network) -> RoadGraph:
-    """Built at the first route, and kept until the service takes another model."""
-    if not has_lines(network):
-        raise InputError(
-            "This network has no line geometries, so a point cannot be placed on a road. "
-            "Give `segment_ids` instead.",
-            "no_geometry",
-        )
-    return RoadGraph(network)
+def graph_of(model: Model) -> RoadGraph:
+    """Built at the first route, and kept for as long as the model is."""
+    if model not in _graphs:
+        if not has_lines(model.network):
+            raise InputError(
+                "This network has no line geometries, so a point cannot be placed on a road. "
+                "Give `segment_ids` instead.",
+                "no_geometry",
+            )
+        _graphs[model] = RoadGraph(model)
+    return _graphs[model]
 
 
 def _check_path(network: Network, segment: Ints, ids: list[str]) -> None:

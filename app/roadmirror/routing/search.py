@@ -1,17 +1,28 @@
-"""The fastest path when travel times depend on when a segment is entered."""
+"""The path that a driver would take, when travel times depend on when a segment is entered.
+
+The search goes from segment to segment, so that it knows each turn. It does not take the times at
+their word: a seldom-driven street's is the least sure, and the fastest path would seek out
+whichever of them is too hopeful.
+"""
 
 import heapq
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import kernel
-from roadmirror.network.segments import Network
+from roadmirror.compiled import kernel, subroutine
+from roadmirror.model.model import Model
 from roadmirror.routing.snapping import Nearby
+
+# These steer the search, and are no part of a route's time.
+_TURN_COSTS_S = np.array([0, 3, 5, 30], np.float32)  # by kind: straight, right, left, U-turn
+_RARE_TURN_S = 4.0  # for each factor of e by which drivers prefer another way out of a segment
+_DOUBT = 1.0  # a segment costs this share more while nobody has driven it
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,80 +40,89 @@ class Path:
         return start, end
 
 
-@dataclass(frozen=True, eq=False)
-class Timetable:
-    """Travel times ``(slots, N)`` from the slot of departure on. The last row holds for ever."""
+class Timetable(NamedTuple):
+    """What the search is told of the traffic. Times count from the start of the first slot."""
 
-    travel_time_s: Floats
+    mean_s: Floats  # (slots, N), float32. The last row holds for ever.
     slot_s: float
-    depart_s: float  # since the start of the first slot
+    depart_s: float
+    votes: Floats  # float32: the vehicles that drove each segment lately
+    closed: Floats  # (C, 3), sorted: a segment, and from and until when it is closed
 
-    def at(self, segment: int, time_s: float) -> float:
-        slot = min(int(time_s // self.slot_s), len(self.travel_time_s) - 1)
-        return float(self.travel_time_s[slot, segment])
+    @classmethod
+    def steady(cls, mean_s: Floats) -> "Timetable":
+        none = np.zeros(len(mean_s), np.float32), np.empty((0, 3))
+        return cls(np.array(mean_s[None], np.float32), 1.0, 0.0, *none)
+
+
+class _Links(NamedTuple):
+    """The allowed turns out of segment s are ``first[s]`` up to ``first[s + 1]``."""
+
+    first: Ints
+    target: Ints
+    before: Floats
+    after: Floats
+    cost_s: Floats
+    ends_forbidden: Bools  # the turn is the last of a forbidden path
+    forbidden: Ints  # (F, longest): those paths, backwards, filled up with -1
+    visits: Floats  # by segment, as is the next
+    dislike: Floats
 
 
 class RoadGraph:
-    """Junctions, and the segments that leave each."""
+    """A model's segments, and the turns that a car may take between them."""
 
-    def __init__(self, network: Network) -> None:
-        self._start, self._end = np.ascontiguousarray(network.junctions.T)
-        self._linked = (self._start >= 0) & (self._end >= 0)
-        linked = np.flatnonzero(self._linked).astype(np.int32)
-        self._size = int(network.junctions.max()) + 1
-        self._leaving = linked[np.argsort(self._start[linked], kind="stable")]
-        self._first = np.searchsorted(self._start[self._leaving], np.arange(self._size + 1))
+    def __init__(self, model: Model) -> None:
+        network, turns = model.network, model.turns
+        source, target = turns.pairs.T
+        allowed = np.ones(len(source) + 1, np.bool_)  # the last takes the turns that do not exist
+        allowed[turns.rows(*network.forbidden_turns.T)] = False
+        paths = network.forbidden_paths
+        forbidden = np.full((len(paths), max(map(len, paths), default=2)), -1, np.int32)
+        for row, path in zip(forbidden, paths, strict=True):
+            row[: len(path)] = path[::-1]
+        ends_forbidden = np.zeros_like(allowed)
+        ends_forbidden[turns.rows(forbidden[:, 1], forbidden[:, 0])] = True
 
-    def leaving(self, junction: int) -> Ints:
-        """The segments that start at a junction; none for the unknown junction, -1."""
-        return self._leaving[self._first[junction] : self._first[junction + 1]]
+        usual = np.zeros(len(network))
+        np.maximum.at(usual, source, turns.visits)
+        rarity = np.log((usual[source] + 2) / (turns.visits + 2))
+        cost_s = (_TURN_COSTS_S[turns.kind] + _RARE_TURN_S * rarity).astype(np.float32)
+        kept = np.flatnonzero(allowed[:-1])
+        # A history of sensors says nothing of which roads drivers take.
+        visits = model.visits if model.learnt_turns or not model.has_history else np.inf
+        self._links = _Links(
+            np.searchsorted(source[kept], np.arange(len(network) + 1)).astype(np.int32),
+            target[kept],
+            turns.before[kept],
+            turns.after[kept],
+            cost_s[kept],
+            ends_forbidden[kept],
+            forbidden,
+            np.full(len(network), visits, np.float32),
+            np.where(network.blocked, np.inf, 1 / network.preference).astype(np.float32),
+        )
 
     @cached_property
     def in_main_part(self) -> Bools:
         """The segments of the largest part in which each can be reached from every other."""
-        links = np.ones(len(self._leaving)), self._end[self._leaving], self._first
-        matrix = sparse.csr_array(links, shape=(self._size, self._size), copy=True)
-        matrix.sum_duplicates()
+        links, size = self._links, len(self._links.visits)
+        passable = np.isfinite(links.dislike[links.target])
+        matrix = sparse.csr_array((passable, links.target, links.first), (size, size), copy=True)
+        matrix.eliminate_zeros()
         _, part = csgraph.connected_components(matrix, connection="strong")
-        main = part == np.bincount(part).argmax()
-        return np.asarray(self._linked & main[self._start] & main[self._end])
+        return np.asarray(part == np.bincount(part).argmax())
 
-    def fastest(self, origins: Nearby, goals: Nearby, times: Timetable) -> Path | None:
-        """The path that arrives first, from any of the origins to any of the goals."""
-        arrival_s = np.full(self._size, np.inf)
-        via = np.full(self._size, -1, np.int32)
-        origin_at: dict[int, tuple[int, float]] = {}
-        options: list[tuple[float, Path]] = []
-        for segment, share in _places(origins):
-            whole_s, junction = times.at(segment, times.depart_s), int(self._end[segment])
-            if (time_s := times.depart_s + (1 - share) * whole_s) < arrival_s[junction]:
-                arrival_s[junction], origin_at[junction] = time_s, (segment, share)
-            for goal, last in _places(goals):
-                if goal == segment and last >= share:
-                    direct = Path(np.array([segment]), share, last)
-                    options.append((times.depart_s + (last - share) * whole_s, direct))
-
-        wanted = np.unique(self._start[goals.segment])
-        links = self._first, self._leaving, self._end
-        _dijkstra(*links, times.travel_time_s, times.slot_s, wanted, arrival_s, via)
-        for goal, last in _places(goals):
-            if np.isfinite(enter_s := arrival_s[self._start[goal]]):
-                path = self._trace(via, origin_at, goal, last)
-                options.append((enter_s + last * times.at(goal, enter_s), path))
-        return _trim(min(options, key=lambda option: option[0])[1]) if options else None
-
-    def _trace(
-        self, via: Ints, origin_at: dict[int, tuple[int, float]], goal: int, last_share: float
-    ) -> Path:
-        backwards = [goal]
-        while (before := via[self._start[backwards[-1]]]) >= 0:
-            backwards.append(int(before))
-        origin, first_share = origin_at[int(self._start[backwards[-1]])]
-        return Path(np.array([origin, *reversed(backwards)]), first_share, last_share)
-
-
-def _places(near: Nearby) -> list[tuple[int, float]]:
-    return list(zip(near.segment.tolist(), near.share.tolist(), strict=True))
+    def best(self, origins: Nearby, goals: Nearby, times: Timetable) -> Path | None:
+        """The cheapest path from any of the origins to any of the goals."""
+        ends = [
+            (near.segment.astype(np.int32), near.share.astype(float)) for near in (origins, goals)
+        ]
+        backwards, origin, goal = _dijkstra(self._links, times, *ends[0], *ends[1])
+        if goal < 0:
+            return None
+        shares = float(origins.share[origin]), float(goals.share[goal])
+        return _trim(Path(np.array(backwards[::-1], np.int32), *shares))
 
 
 def _trim(path: Path) -> Path:
@@ -116,28 +136,93 @@ def _trim(path: Path) -> Path:
 
 @kernel
 def _dijkstra(
-    first: Ints,
-    leaving: Ints,
-    end: Ints,
-    travel_time_s: Floats,
-    slot_s: float,
-    wanted: Ints,
-    arrival_s: Floats,
-    via: Ints,
-) -> None:
-    """Spread the finite ``arrival_s`` until every ``wanted`` junction is settled."""
-    heap = [(arrival_s[source], source) for source in np.flatnonzero(np.isfinite(arrival_s))]
-    heapq.heapify(heap)
-    unsettled = len(wanted)
-    while heap and unsettled:
-        time_s, junction = heapq.heappop(heap)
-        if time_s > arrival_s[junction]:
+    links: _Links, times: Timetable, origins: Ints, starts: Floats, goals: Ints, ends: Floats
+) -> tuple[list[int], int, int]:
+    """The path backwards, and which origin and goal it joins. A label is at a segment's end."""
+    size = len(links.visits)
+    cost, previous = np.full(size, np.inf), np.empty(size, np.int32)
+    leave_s, driven_s = np.empty(size), np.empty(size)
+    heap = [(0.0, 0)][:0]  # Numba takes an empty list's type from such an example.
+    best, best_goal, best_from = np.inf, -1, -1  # -1 - k stands for origin k
+    for origin, segment in enumerate(origins):
+        whole_s = _mean_s(times, segment, times.depart_s)
+        rate = _rate(links, times, segment, times.depart_s)
+        for goal in range(len(goals)):
+            direct = _part(whole_s * rate, ends[goal] - starts[origin])
+            if goals[goal] == segment and ends[goal] >= starts[origin] and direct < best:
+                best, best_goal, best_from = direct, goal, -1 - origin
+        cost[segment], previous[segment] = _part(whole_s * rate, 1 - starts[origin]), -1 - origin
+        driven_s[segment] = whole_s * (1 - starts[origin])
+        leave_s[segment] = times.depart_s + driven_s[segment]
+        heapq.heappush(heap, (cost[segment], _index(segment)))
+
+    while heap and heap[0][0] < best:
+        so_far, segment = heapq.heappop(heap)
+        if so_far > cost[segment]:
             continue
-        if junction in wanted:
-            unsettled -= 1
-        slot = min(int(time_s // slot_s), len(travel_time_s) - 1)
-        for segment in leaving[first[junction] : first[junction + 1]]:
-            reached, reached_s = np.int64(end[segment]), time_s + travel_time_s[slot, segment]
-            if reached_s < arrival_s[reached]:
-                arrival_s[reached], via[reached] = reached_s, segment
-                heapq.heappush(heap, (reached_s, reached))
+        time_s = leave_s[segment]
+        for turn in range(links.first[segment], links.first[segment + 1]):
+            target = links.target[turn]
+            if links.ends_forbidden[turn] and _is_forbidden(links, previous, segment, target):
+                continue
+            queue_s = driven_s[segment] * (links.before[turn] - 1)
+            next_s = _mean_s(times, target, time_s) * links.after[turn]
+            step = next_s * _rate(links, times, target, time_s)
+            at_start = so_far + (links.cost_s[turn] + queue_s) * (driven_s[segment] > 0)
+            for goal in range(len(goals)):
+                total = at_start + step * ends[goal] if ends[goal] > 0 else so_far
+                if goals[goal] == target and total < best:
+                    best, best_goal, best_from = total, goal, segment
+            if max(at_start + step, so_far) < cost[target]:
+                cost[target], previous[target] = max(at_start + step, so_far), segment
+                driven_s[target], leave_s[target] = next_s, time_s + queue_s + next_s
+                heapq.heappush(heap, (cost[target], _index(target)))
+
+    backwards = [_index(goals[best_goal])]
+    while best_from >= 0:
+        backwards.append(best_from)
+        best_from = previous[best_from]
+    return backwards, -1 - best_from, best_goal
+
+
+@subroutine
+def _index(segment: int) -> int:
+    """In 64 bits, as the items of the heap and of the path must all be."""
+    return segment + 0
+
+
+@subroutine
+def _mean_s(times: Timetable, segment: int, time_s: float) -> float:
+    return float(times.mean_s[min(int(time_s / times.slot_s), len(times.mean_s) - 1), segment])
+
+
+@subroutine
+def _rate(links: _Links, times: Timetable, segment: int, time_s: float) -> float:
+    """The cost of a second on a segment that is entered then."""
+    closed = times.closed
+    if len(closed):
+        row = np.searchsorted(closed[:, 0], segment)
+        while row < len(closed) and closed[row, 0] == segment:
+            if closed[row, 1] <= time_s < closed[row, 2]:
+                return np.inf
+            row += 1
+    seen = links.visits[segment] + times.votes[segment]
+    return float(links.dislike[segment] * (1 + _DOUBT / np.sqrt(1 + seen)))
+
+
+@subroutine
+def _part(whole: float, share: float) -> float:
+    """None of a closed road costs nothing."""
+    return whole * share if share > 0 else 0.0
+
+
+@subroutine
+def _is_forbidden(links: _Links, previous: Ints, segment: int, target: int) -> bool:
+    for path in links.forbidden:
+        if path[0] == target:
+            at, step = segment, 1
+            while step < len(path) and at >= 0 and path[step] == at:
+                at, step = previous[at], step + 1
+            if step == len(path) or path[step] < 0:
+                return True
+    return False

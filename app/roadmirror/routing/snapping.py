@@ -1,11 +1,14 @@
-"""From a point on the map to the roads beside it."""
+"""From a point on the map to the roads beside it, and from a path back to its line."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import shapely
 
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import kernel
 from roadmirror.errors import InputError
 from roadmirror.network.segments import Network
 
@@ -13,40 +16,82 @@ MAX_DISTANCE_M = 500.0
 
 # Roads this much farther than the nearest also count: its other direction, above all.
 _AS_NEAR_M = 1.0
+_AT_THE_END_M = 0.2  # A point this near to a junction is on it.
 _METRES_PER_DEGREE = 111_250.0
+_SLICE_ROWS = 100_000
+_BOX_ROWS = 64
 
 Point = tuple[float, float]  # lon, lat
 
 
 @dataclass(frozen=True, eq=False)
 class Nearby:
-    """The segments within reach of a point, and where on each the point falls."""
+    """The segments nearest to a point, and where on each the point falls."""
 
     segment: Ints
     share: Floats  # 0 at the segment's start, 1 at its end
-    distance_m: Floats
 
     def __len__(self) -> int:
         return len(self.segment)
 
-    def __getitem__(self, kept: Bools) -> "Nearby":
-        return Nearby(self.segment[kept], self.share[kept], self.distance_m[kept])
 
-    def nearest(self) -> "Nearby":
-        return self[self.distance_m <= self.distance_m.min(initial=np.inf) + _AS_NEAR_M]
+class _Lines(NamedTuple):
+    """The points of segment s are ``first[s]`` up to ``first[s + 1]``: none, if it is no line."""
+
+    first: Ints
+    points: Floats
+    bounds: Floats  # west, south, east and north, by segment
+    order: Ints  # the lines, such that each run of ``_BOX_ROWS`` lies close together
+    boxes: Floats  # the bounds of each such run
+
+
+_lines: WeakKeyDictionary[Network, _Lines] = WeakKeyDictionary()
+
+
+def _lines_of(network: Network) -> _Lines:
+    if network not in _lines:
+        counts, points = [], []
+        for part in network.segments.select("geometry").iter_slices(_SLICE_ROWS):
+            shapes = shapely.from_wkb(part.to_series().to_numpy())
+            is_line = shapely.get_type_id(shapes) == shapely.GeometryType.LINESTRING
+            counts.append(shapely.get_num_coordinates(shapes) * is_line)
+            points.append(shapely.get_coordinates(shapes[is_line]))
+        count, bounds = np.concatenate(counts), network.bounds
+        rows = np.flatnonzero(count)
+        rows = rows[np.lexsort((bounds[rows, 0], bounds[rows, 1] // 0.005))]
+        runs = np.arange(0, len(rows), _BOX_ROWS)
+        corners = (
+            np.minimum.reduceat(bounds[rows, :2], runs),
+            np.maximum.reduceat(bounds[rows, 2:], runs),
+        )
+        _lines[network] = _Lines(
+            np.append(0, count.cumsum()), np.vstack(points), bounds, rows, np.hstack(corners)
+        )
+    return _lines[network]
 
 
 def has_lines(network: Network) -> bool:
     return bool((network.bounds[:, 2:] > network.bounds[:, :2]).any())
 
 
-def roads_near(network: Network, point: Point, label: str) -> Nearby:
-    """The lines within ``MAX_DISTANCE_M`` of a point, which an error calls ``label``."""
-    found = _search(network, point)
-    if len(found):
-        return found
-    lon, lat = point
-    swapped = abs(lon) <= 90 and len(_search(network, (lat, lon))) > 0
+def roads_near(network: Network, point: Point, label: str, usable: Bools | None = None) -> Nearby:
+    """The nearest lines, of all or of the usable. An error calls the point ``label``."""
+    lines, (lon, lat) = _lines_of(network), point
+
+    def within(reach_m: float, lon: float, lat: float) -> Floats:
+        return _project(lines, np.array([lon, lat], float), metres_per_degree(lat), reach_m)
+
+    for reach_m in (30.0, MAX_DISTANCE_M):
+        found = anything = within(reach_m, lon, lat)
+        if usable is not None:
+            found = found[usable[found[:, 0].astype(int)]]
+        if found[:, 2].min(initial=np.inf) < reach_m - _AS_NEAR_M:
+            break
+    if len(anything):
+        segment, share, distance_m = found[np.argsort(found[:, 0])].T
+        nearest = distance_m <= distance_m.min(initial=np.inf) + _AS_NEAR_M
+        return Nearby(segment[nearest].astype(np.int32), share[nearest])
+    swapped = abs(lon) <= 90 and len(within(MAX_DISTANCE_M, lat, lon)) > 0
     remedy = "Give longitude first, then latitude." if swapped else "Choose a point on a road."
     raise InputError(
         f"{label} [{lon}, {lat}] is more than {MAX_DISTANCE_M:.0f} m from any road. {remedy}",
@@ -55,43 +100,62 @@ def roads_near(network: Network, point: Point, label: str) -> Nearby:
 
 
 def course(network: Network, segment: Ints, start: Floats, end: Floats) -> list[list[float]] | None:
-    """The line driven over those shares of those segments, or None if one has no line."""
-    lines = shapely.from_wkb(network.segments["geometry"].gather(segment).to_numpy())
-    if not _are_lines(lines).all():
+    """The line driven over those segments, or None if one has no line.
+
+    Only the first and the last may be driven in part, as ``start`` and ``end`` tell.
+    """
+    lines = _lines_of(network)
+    first, count = lines.first[segment], lines.first[segment + 1] - lines.first[segment]
+    if not count.all():
         return None
-    parts = []
-    for line, first, last in zip(lines, start, end, strict=True):
-        points = shapely.get_coordinates(line)
-        steps_m = np.linalg.norm(np.diff(points, axis=0) * metres_per_degree(points[0, 1]), axis=1)
-        shares = np.r_[0, steps_m.cumsum()] / max(steps_m.sum(), 1e-9)
-        wanted = np.r_[first, shares[(shares > first) & (shares < last)], last]
-        parts.append(np.column_stack([np.interp(wanted, shares, axis) for axis in points.T]))
-    points = np.vstack(parts).round(6)
+    joints = count.cumsum()
+    points = lines.points[np.arange(joints[-1]) + np.repeat(first - (joints - count), count)]
+    along_m = np.append(0, np.hypot(*(np.diff(points, axis=0) * metres_per_degree(points[0, 1])).T))
+    along_m = along_m.cumsum()
+    from_m = start[0] * along_m[joints[0] - 1]
+    to_m = along_m[-1] - (1 - end[-1]) * (along_m[-1] - along_m[-count[-1]])
+    wanted = np.r_[from_m, along_m[(along_m > from_m) & (along_m < to_m)], to_m]
+    points = np.column_stack([np.interp(wanted, along_m, axis) for axis in points.T]).round(6)
     moved = np.r_[True, np.diff(points[:-1], axis=0).any(axis=1), True]
-    return [[lon, lat] for lon, lat in points[moved].tolist()]
+    line: list[list[float]] = points[moved].tolist()
+    return line
 
 
 def metres_per_degree(lat: float) -> Floats:
     return np.multiply(_METRES_PER_DEGREE, [max(np.cos(np.radians(lat)), 1e-6), 1.0])
 
 
-def _are_lines(geometries: np.ndarray) -> Bools:
-    return np.asarray(shapely.get_type_id(geometries) == shapely.GeometryType.LINESTRING)
-
-
-def _search(network: Network, point: Point) -> Nearby:
-    """One pass over the bounding boxes takes milliseconds, and no index needs to be kept."""
-    scale = metres_per_degree(point[1])
-    (west, south), (east, north) = point - MAX_DISTANCE_M / scale, point + MAX_DISTANCE_M / scale
-    boxes = network.bounds.T
-    segment = np.flatnonzero(
-        (boxes[0] <= east) & (boxes[1] <= north) & (boxes[2] >= west) & (boxes[3] >= south)
-    )
-    geometries = shapely.from_wkb(network.segments["geometry"].gather(segment).to_numpy())
-    is_line = _are_lines(geometries)
-    lines_m = shapely.transform(geometries[is_line], lambda lon_lat: (lon_lat - point) * scale)
-    here = shapely.Point(0, 0)
-    along_m = shapely.line_locate_point(lines_m, here)
-    share = along_m / np.maximum(shapely.length(lines_m), 1e-9)
-    found = Nearby(segment[is_line], share, shapely.distance(lines_m, here))
-    return found[found.distance_m <= MAX_DISTANCE_M]
+@kernel
+def _project(lines: _Lines, point: Floats, scale: Floats, reach_m: float) -> Floats:
+    """A row for each line within reach: its segment, the share of it that lies before the point's
+    foot on it, and the distance.
+    """
+    west, east = point[0] - reach_m / scale[0], point[0] + reach_m / scale[0]
+    south, north = point[1] - reach_m / scale[1], point[1] + reach_m / scale[1]
+    found = [(0.0, 0.0, 0.0)][:0]
+    for run, box in enumerate(lines.boxes):
+        if box[0] > east or box[1] > north or box[2] < west or box[3] < south:
+            continue
+        for segment in lines.order[run * _BOX_ROWS : (run + 1) * _BOX_ROWS]:
+            own = lines.bounds[segment]
+            if own[0] > east or own[1] > north or own[2] < west or own[3] < south:
+                continue
+            length_m, foot_m, distance_m = 0.0, 0.0, np.inf
+            for at in range(lines.first[segment], lines.first[segment + 1] - 1):
+                x = (point[0] - lines.points[at, 0]) * scale[0]
+                y = (point[1] - lines.points[at, 1]) * scale[1]
+                dx = (lines.points[at + 1, 0] - lines.points[at, 0]) * scale[0]
+                dy = (lines.points[at + 1, 1] - lines.points[at, 1]) * scale[1]
+                piece_m = np.hypot(dx, dy)
+                share = min(max((x * dx + y * dy) / max(piece_m**2, 1e-12), 0.0), 1.0)
+                away_m = np.hypot(x - share * dx, y - share * dy)
+                if away_m < distance_m:
+                    foot_m, distance_m = length_m + share * piece_m, away_m
+                length_m += piece_m
+            if distance_m <= reach_m:
+                share = 1.0 if foot_m > length_m - _AT_THE_END_M else foot_m / length_m
+                found.append((float(segment), share * (foot_m >= _AT_THE_END_M), distance_m))
+    rows = np.empty((len(found), 3))
+    for row, values in enumerate(found):
+        rows[row] = values
+    return rows

@@ -32,7 +32,7 @@ class Candidate:
         try:
             model = replica.models.load(self.version)
             networks.record(replica.database, model.network)
-            engine = LogEngine(replica.database, model, replica.settings.late_window_ms)
+            engine = LogEngine(replica.database, model, replica.settings)
             engine.resume(time_ms, use_checkpoint=False)
             engine.catch_up(last_row, time_ms, self._stop_if_cancelled)
             engine.cycle(last_row, time_ms)

@@ -175,8 +175,7 @@ class Leader:
         trusted, self._trust_checkpoint = self._trust_checkpoint, False
         if log_engine is None:
             replica = self._replica
-            late_window_ms = replica.settings.late_window_ms
-            log_engine = LogEngine(replica.database, replica.models.current, late_window_ms)
+            log_engine = LogEngine(replica.database, replica.models.current, replica.settings)
             log_engine.resume(now_ms, trusted)
             log_engine.catch_up(counters.last_row, now_ms, self.lease.renew)
         log_engine.cycle(counters.last_row, now_ms)

@@ -10,20 +10,22 @@ from roadmirror.log import batches, cache
 from roadmirror.log.carrying import Carrier
 from roadmirror.log.database import Database
 from roadmirror.model.model import Model
-from roadmirror.service.score import LiveScore
+from roadmirror.service.score import Judges, LiveScore
+from roadmirror.service.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 
 class LogEngine:
-    def __init__(self, database: Database, model: Model, late_window_ms: int) -> None:
+    def __init__(self, database: Database, model: Model, settings: Settings) -> None:
         self._database = database
-        self._late_window_ms = late_window_ms
+        self._late_window_ms = settings.late_window_ms
+        self._limits = settings.late_window_ms, settings.min_vehicles, settings.retention_ms
         self.model = model
         self.carrier = Carrier(database, model.network)
-        self.engine = Engine(model, late_window_ms)
+        self.engine = Engine(model, *self._limits)
         self.snapshot: Snapshot | None = None
-        self.score = LiveScore()
+        self.score, self._judges = LiveScore(), Judges()
         self._furthest_ms = batches.BEGINNING_MS  # of the observations added, which may wait
         self._row = 0
 
@@ -37,7 +39,7 @@ class LogEngine:
             self.score = LiveScore.from_json(last.score)
         if saved is not None:
             try:
-                self.engine = Engine.restore(self.model, saved, self._late_window_ms)
+                self.engine = Engine.restore(self.model, saved, *self._limits)
             except StateError:
                 logger.warning(
                     "The saved messages are damaged. Rebuilding them from the log.",
@@ -67,8 +69,8 @@ class LogEngine:
     def _read(self, last_row: int, from_ms: int) -> None:
         for batch in batches.read(self._database, self._row, last_row, from_ms):
             observations = self.carrier.observations(batch)
-            if self.snapshot:
-                self.score = self.score.including(observations, self.snapshot)
+            for rows, snapshot in self._judges.share_out(observations):
+                self.score = self.score.including(rows, snapshot)
             self.engine.add(observations)
             self._furthest_ms = int(observations.time_ms.max(initial=self._furthest_ms))
         self._row = last_row
@@ -78,3 +80,4 @@ class LogEngine:
         self._read(last_row, self._from_ms(now_ms))
         self.snapshot = self.engine.cycle(now_ms)
         self.snapshot.at(0)  # decode now, so that no reader waits for it or meets its failure
+        self._judges.note(self.engine, self.snapshot)

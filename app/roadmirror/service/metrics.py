@@ -68,7 +68,7 @@ class Metrics:
         yield "converged", "1 if the last cycle converged.", snapshot.at(0).converged
         yield "coverage_ratio", "Share of segments that are observed.", snapshot.coverage
         yield "snapshot_age_seconds", "Since the last cycle.", (now_ms - snapshot.time_ms) / 1000
-        newest_ms = latest.newest_observation_ms or -math.inf
+        newest_ms = latest.snapshot.newest_ms or -math.inf
         yield "feed_age_seconds", "Since the newest observation.", (now_ms - newest_ms) / 1000
         yield "live_error_seconds", "Mean error on new observations.", score["mae_s"]
         yield "live_typical_error_seconds", "The typical value's error.", score["typical_mae_s"]

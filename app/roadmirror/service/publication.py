@@ -1,10 +1,7 @@
 """What a cycle leaves for readers."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
-
-import numpy as np
 
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.log.cache import Announcement
@@ -22,12 +19,6 @@ class Publication:
     @property
     def cycle(self) -> int:
         return self.announcement.cycle
-
-    @cached_property
-    def newest_observation_ms(self) -> int | None:
-        """None if the engine remembers no observation."""
-        age_s = float(np.fmin.reduce(self.snapshot.at(0).observed_age_s))
-        return None if math.isnan(age_s) else self.snapshot.time_ms - round(age_s * 1000)
 
     @cached_property
     def score(self) -> LiveScore:

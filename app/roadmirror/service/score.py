@@ -1,15 +1,50 @@
-"""How wrong the predictions turn out to be: each new observation is scored before it is used."""
+"""How wrong the predictions turn out to be: each new observation is scored before it is used.
 
+A vehicle's readings are scored only against a snapshot that had heard nothing from that vehicle.
+Otherwise its reading on the segment before, often the same measurement, would give them away.
+"""
+
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 
 import numpy as np
 import orjson
 
+from roadmirror.arrays import Ints
+from roadmirror.engine.engine import Engine
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.observations.batch import Observations
 
 _HALF_LIFE_MS = 3_600_000
 _NEAR_SLOTS = 2
+_HIDDEN_IN = 8  # Each slot hides one vehicle in so many, in turn.
+
+
+class Judges:
+    """The snapshots that new observations are scored against."""
+
+    def __init__(self) -> None:
+        self._latest: Snapshot | None = None
+        # One for each of the last slots, with the vehicles that it has heard.
+        self._blind: deque[tuple[Snapshot, Ints]] = deque(maxlen=_NEAR_SLOTS + 1)
+
+    def note(self, engine: Engine, snapshot: Snapshot) -> None:
+        self._latest, vehicle = snapshot, engine.votes.vehicle
+        if not self._blind or self._blind[0][0].slot != snapshot.slot:
+            hidden = vehicle % _HIDDEN_IN == snapshot.slot % _HIDDEN_IN
+            blind = engine.without(hidden, snapshot) if len(vehicle) else snapshot
+            self._blind.appendleft((blind, np.unique(vehicle[~hidden])))
+
+    def share_out(self, rows: Observations) -> Iterator[tuple[Observations, Snapshot]]:
+        """A vehicle's reading goes to the newest snapshot from before it entered the segment."""
+        if self._latest:
+            yield rows[rows.vehicle == 0], self._latest
+        rows = rows[rows.vehicle != 0]
+        for snapshot, heard in self._blind:
+            after = rows.time_ms - 1000 * rows.travel_time_s.astype(float) >= snapshot.time_ms
+            yield rows[after & ~np.isin(rows.vehicle, heard)], snapshot
+            rows = rows[~after]
 
 
 @dataclass(frozen=True)

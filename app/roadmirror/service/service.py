@@ -4,7 +4,6 @@ Every server is a replica. The one that holds the lease runs the cycles and the 
 snapshots; on SQLite there is one server, and it always holds the lease.
 """
 
-import hashlib
 import logging
 import math
 import threading
@@ -72,12 +71,10 @@ class Service:
             models = ServingModel(store, self._health, last.model if last else None)
             models.record_networks(database, last.model if last else None)
             on_failure.pop_all()
-        if settings.vehicle_key:
-            key = hashlib.sha256(settings.vehicle_key.get_secret_value().encode()).digest()
         self._writer = Writer(database, settings.max_open_observations, settings.max_pending_fixes)
         self._intake = Intake(
             self._writer,
-            key,
+            settings.hashing_key(key),
             settings.future_window_s * 1000,
             self.clock,
             self._health,

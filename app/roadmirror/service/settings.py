@@ -1,10 +1,14 @@
 """What an operator can set, by argument or by a ``ROADMIRROR_*`` variable."""
 
+import hashlib
 from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field, PositiveInt, SecretStr, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from roadmirror.engine.spreading import DEFAULT_MIN_VEHICLES
+from roadmirror.engine.votes import KEPT_PER_SEGMENT
 
 
 class Settings(BaseSettings):
@@ -28,6 +32,7 @@ class Settings(BaseSettings):
     retention_days: float = Field(35.0, gt=0, le=36_500)
     max_open_observations: int = Field(30_000_000, gt=0)
     max_pending_fixes: int = Field(2_000_000, gt=0)
+    min_vehicles: int = Field(DEFAULT_MIN_VEHICLES, ge=1, le=KEPT_PER_SEGMENT)
     vehicle_key: SecretStr | None = None
     feed: Annotated[tuple[str, ...], NoDecode] = Field((), repr=False)
     # Of one request, or one message of a feed:
@@ -38,6 +43,12 @@ class Settings(BaseSettings):
     @classmethod
     def _split_feeds(cls, urls: object) -> object:
         return urls.split() if isinstance(urls, str) else urls
+
+    def hashing_key(self, of_the_log: bytes) -> bytes:
+        """The key under which vehicle ids are hashed: the operator's, or else the log's own."""
+        if self.vehicle_key is None:
+            return of_the_log
+        return hashlib.sha256(self.vehicle_key.get_secret_value().encode()).digest()
 
     @property
     def late_window_ms(self) -> int:

@@ -7,7 +7,7 @@ import polars as pl
 import shapely
 
 from roadmirror.arrays import Floats
-from roadmirror.routing.search import RoadGraph
+from roadmirror.network.adjacency import successions
 from roadmirror.routing.snapping import metres_per_degree
 from roadmirror.simulation.fleet import driver_factors
 from roadmirror.simulation.traffic import Traffic
@@ -34,7 +34,8 @@ class Fleet:
     def __init__(self, traffic: Traffic, vehicles: int, start_ms: int, seed: int = 0) -> None:
         self._traffic = traffic
         self._rng = np.random.default_rng(seed)
-        self._graph = RoadGraph(traffic.network)
+        turns = successions(traffic.network)
+        self._from, self._to = turns[np.lexsort(turns.T[::-1])].T.copy()
         self._appeal = traffic.free_flow_kmh**1.5  # drivers prefer main roads
         chance = self._appeal * traffic.network.length_m
         self._start_chances = np.cumsum(chance) / chance.sum()
@@ -61,10 +62,8 @@ class Fleet:
         return completed
 
     def _after(self, last: Passage, times_s: Floats) -> Passage:
-        junctions = self._traffic.network.junctions
-        came_from, junction = junctions[last.segment]
-        onward = self._graph.leaving(junction)
-        onward = onward[junctions[onward, 1] != came_from]
+        first, end = np.searchsorted(self._from, np.array([0, 1], np.int32) + last.segment)
+        onward = self._to[first:end]
         if not len(onward) or self._rng.exponential(_TRIP_S) < times_s[last.segment]:
             return self._new_trip(last.leave_ms, times_s)
         segment = onward[np.argmin(self._rng.exponential(size=len(onward)) / self._appeal[onward])]

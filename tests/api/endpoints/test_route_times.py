@@ -1,12 +1,17 @@
 import pytest
 
+from roadmirror.api.endpoints.route_times import RouteAnswer
 
-def test_a_path_takes_the_sum_of_its_segments_and_feels_a_jam(client):
+
+def test_a_path_adds_up_its_segments_means_and_feels_a_jam(client):
     path = {"segment_ids": ["s1", "s3"]}
     route = client.post("/v1/routes", json=path).json()
     parts = client.get("/v1/predictions?ids=s1,s3").json()["predictions"]
     total = {name: sum(p[name] for p in parts) for name in parts[0] if "travel_time" in name}
-    assert route["travel_time_s"] == pytest.approx(total["travel_time_s"], abs=0.01)
+    assert route["mean_travel_time_s"] == pytest.approx(total["mean_travel_time_s"], abs=0.01)
+    assert total["travel_time_s"] < route["travel_time_s"] < total["mean_travel_time_s"]
+    RouteAnswer.model_validate(route)
+    assert list(route) == list(RouteAnswer.model_fields)
     assert total["travel_time_low_s"] < route["travel_time_low_s"] < route["travel_time_s"]
     assert total["travel_time_high_s"] > route["travel_time_high_s"] > route["travel_time_s"]
 
@@ -27,6 +32,20 @@ def test_the_fastest_route_is_a_path_that_can_be_asked_for_again(client, town):
     assert client.post("/v1/routes", json=again).json() == route
 
 
+def test_a_jam_of_now_has_faded_from_a_departure_next_week(client):
+    def ask(**when):
+        return client.post("/v1/routes", json={"segment_ids": ["s1", "s3"], **when}).json()
+
+    next_week = {"depart_at": "2026-03-09T07:42:00Z"}
+    calm = ask(**next_week)
+    assert (calm["departure"], calm["beyond_forecast"]) == (next_week["depart_at"], True)
+    client.post("/v1/observations", json={"segment_id": "s1", "travel_time_s": 400})
+    client.post("/v1/cycles")
+    assert ask(depart_at="2026-03-02T07:42:00Z") == ask()
+    assert ask()["travel_time_s"] > 400
+    assert ask(**next_week)["travel_time_s"] == calm["travel_time_s"] < 100
+
+
 @pytest.mark.parametrize(
     ("body", "code"),
     [
@@ -37,6 +56,12 @@ def test_the_fastest_route_is_a_path_that_can_be_asked_for_again(client, town):
         ({"segment_ids": ["s1"], "from": [3, 55], "to": [3, 55]}, "bad_input"),
         ({"segment_ids": ["s1"], "depart_in_min": 61}, "bad_input"),
         ({"segment_ids": ["s1"], "depart_in": 5}, "bad_input"),
+        ({"segment_ids": ["s1"], "depart_at": "2026-03-12T08:00Z"}, "bad_departure"),
+        ({"segment_ids": ["s1"], "depart_at": "2026-03-01T08:00Z"}, "bad_departure"),
+        (
+            {"segment_ids": ["s1"], "depart_at": "2026-03-03T08:00Z", "depart_in_min": 5},
+            "bad_input",
+        ),
         ({"segment_ids": [1]}, "unknown_segment"),
         ({"segment_ids": ["s1", "s5"]}, "broken_path"),
         ({"from": [55, 3], "to": [3, 55]}, "far_from_road"),

@@ -1,20 +1,28 @@
 """Route times, along given segments or between two points."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter
+import numpy as np
+import orjson
+from fastapi import APIRouter, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from roadmirror.api.dependencies import LatestDep, ServiceDep
 from roadmirror.api.responses import problems
 from roadmirror.api.responses.schemas import Time, instant
-from roadmirror.engine.snapshot import MAX_HORIZON_MIN
+from roadmirror.engine.snapshot import MAX_HORIZON_MIN, Snapshot
 from roadmirror.errors import InputError
 from roadmirror.routing.routes import Planner, Route
+from roadmirror.service.clock import iso
+from roadmirror.service.publication import Publication
+from roadmirror.service.service import Service
+from roadmirror.tables.times import parse_time_ms
 
 router = APIRouter(prefix="/v1", tags=["Predictions"])
 
 MAX_SEGMENTS = 10_000
+_MOST_AHEAD_MIN = 7 * 1440 + 60  # a week, even across a change of the clocks
+_LATELY_MIN = 5  # A time this little before the snapshot's means now.
 
 LonLat = tuple[
     Annotated[float, Field(ge=-180, le=180, strict=True)],
@@ -43,6 +51,24 @@ class RouteRequest(BaseModel):
     origin: LonLat | None = Field(None, alias="from", description="Longitude, then latitude.")
     goal: LonLat | None = Field(None, alias="to")
     depart_in_min: float = Field(0, ge=0, le=MAX_HORIZON_MIN, strict=True)
+    depart_at: str | int | None = Field(
+        None, description="In place of `depart_in_min`: a time up to a week ahead."
+    )
+
+    def wait_min(self, snapshot: Snapshot) -> float:
+        if self.depart_at is None:
+            return self.depart_in_min
+        if self.depart_in_min:
+            raise InputError("Give either `depart_at` or `depart_in_min`, not both.")
+        at_ms = parse_time_ms(str(self.depart_at), snapshot.model.timezone)
+        wait_min = (at_ms - snapshot.time_ms) / 60_000
+        if not -_LATELY_MIN <= wait_min <= _MOST_AHEAD_MIN + snapshot.model.calendar.slot_min:
+            raise InputError(
+                f"`depart_at` is {self.depart_at}, and the server's time is "
+                f"{iso(snapshot.time_ms)}. Give a time from then to a week ahead.",
+                "bad_departure",
+            )
+        return max(wait_min, 0)
 
     def route(self, planner: Planner) -> Route:
         if self.segment_ids and not (self.origin or self.goal):
@@ -62,6 +88,7 @@ class Leg(BaseModel):
     travel_time_s: float = Field(examples=[24.6])
     travel_time_low_s: float = Field(examples=[19.8])
     travel_time_high_s: float = Field(examples=[35.2])
+    mean_travel_time_s: float = Field(description="With its turns.", examples=[27.0])
 
 
 class Line(BaseModel):
@@ -74,34 +101,54 @@ class RouteAnswer(BaseModel):
     cycle: int = Field(examples=[118])
     model: str = Field(description="The model's version.")
     stale: bool = Field(description="A newer snapshot is overdue.")
-    travel_time_s: float = Field(description="The sum of the segments' medians.", examples=[512])
+    travel_time_s: float = Field(description="The median of the whole trip.", examples=[512])
     travel_time_low_s: float = Field(description="The 10% quantile.", examples=[451])
     travel_time_high_s: float = Field(description="The 90% quantile.", examples=[630])
-    typical_travel_time_s: float = Field(examples=[468])
+    mean_travel_time_s: float = Field(description="The sum of the legs' means.", examples=[527])
+    typical_travel_time_s: float = Field(description="With no live evidence.", examples=[468])
     length_m: float = Field(examples=[5240])
-    beyond_forecast: bool = Field(description="The last forecast stood in for later ones.")
+    beyond_forecast: bool = Field(description="The trip runs past the 60-minute forecast.")
+    closed: bool = Field(description="A segment is closed when the trip reaches it.")
     segment_ids: list[str] = Field(examples=[["s1"]])
     segments: list[Leg]
     geometry: Line | None = Field(description="Null if a segment has no line.")
 
 
-@router.post("/routes", responses=problems.documented(422))
-def find_route(wanted: RouteRequest, service: ServiceDep, latest: LatestDep) -> RouteAnswer:
+@router.post("/routes", response_model=RouteAnswer, responses=problems.documented(422))
+def find_route(wanted: RouteRequest, service: ServiceDep, latest: LatestDep) -> Response:
     """Each segment is taken at the forecast for when the vehicle reaches it."""
-    snapshot = latest.snapshot
-    route = wanted.route(Planner(snapshot, wanted.depart_in_min))
-    return RouteAnswer(
-        departure=instant(snapshot.time_ms + round(60_000 * wanted.depart_in_min)),
-        cycle=latest.cycle,
-        model=snapshot.model.version,
-        stale=service.status().stale,
-        travel_time_s=round(route.travel_time_s, 3),
-        travel_time_low_s=round(route.low_s, 3),
-        travel_time_high_s=round(route.high_s, 3),
-        typical_travel_time_s=round(route.typical_s, 3),
-        length_m=round(float(route.legs["length_m"].sum()), 3),
-        beyond_forecast=route.beyond_forecast,
-        segment_ids=route.legs["segment_id"].to_list(),
-        segments=[Leg(**leg) for leg in route.legs.iter_rows(named=True)],
-        geometry=None if route.line is None else Line(coordinates=route.line),
-    )
+    return _json(_answer(wanted, service, latest))
+
+
+def _json(answer: dict[str, Any]) -> Response:
+    """Checking hundreds of legs against their schema would take longer than finding them."""
+    return Response(orjson.dumps(answer, option=orjson.OPT_UTC_Z), media_type="application/json")
+
+
+def _answer(wanted: RouteRequest, service: Service, latest: Publication) -> dict[str, Any]:
+    snapshot, wait_min = latest.snapshot, wanted.wait_min(latest.snapshot)
+    depart_ms = snapshot.time_ms + round(60_000 * wait_min)
+    route = wanted.route(Planner(snapshot, wait_min, service.closures.current.during(depart_ms)))
+    segments = snapshot.model.network.segments
+    ids, names = (segments[name].gather(route.segment).to_list() for name in ("segment_id", "name"))
+    columns = ("segment_id", "name", *route.legs)
+    numbers = np.round(list(route.legs.values()), 3).tolist()
+    return {
+        "departure": instant(depart_ms),
+        "cycle": latest.cycle,
+        "model": snapshot.model.version,
+        "stale": service.status().stale,
+        "travel_time_s": round(route.travel_time_s, 3),
+        "travel_time_low_s": round(route.low_s, 3),
+        "travel_time_high_s": round(route.high_s, 3),
+        "mean_travel_time_s": round(route.mean_s, 3),
+        "typical_travel_time_s": round(route.typical_s, 3),
+        "length_m": round(float(route.legs["length_m"].sum()), 3),
+        "beyond_forecast": route.beyond_forecast,
+        "closed": route.closed,
+        "segment_ids": ids,
+        "segments": [
+            dict(zip(columns, leg, strict=True)) for leg in zip(ids, names, *numbers, strict=True)
+        ],
+        "geometry": route.line and {"type": "LineString", "coordinates": route.line},
+    }

@@ -41,7 +41,12 @@ class Prediction(BaseModel):
     free_flow_travel_time_s: float = Field(examples=[18.0])
     belief: float = Field(description="Above 0.5 is slower than usual.", examples=[0.74])
     source: Literal["observed", "inferred", "typical"]
-    observed_age_s: float | None = Field(description="Null with no recent reading.", examples=[40])
+    observed_age_s: float | None = Field(
+        description="Null with no recent reading. Vehicles count once enough of them were there, "
+        "and then in whole slots.",
+        examples=[40],
+    )
+    mean_travel_time_s: float = Field(description="Means add up along a path.", examples=[44.9])
     closed: bool = Field(description="A closure holds the segment in this slot.", examples=[False])
 
 
@@ -62,7 +67,7 @@ class PredictionList(Published):
 
 
 class LiveScore(BaseModel):
-    """The error on recent observations, each judged before it was used."""
+    """The error on recent observations, each judged before it or its vehicle had any say."""
 
     observations: int = Field(examples=[5210])
     mae_s: float | None = Field(description="Mean absolute error.", examples=[6.1])

@@ -1,0 +1,1 @@
+"""What a history of vehicles teaches: always how long the next, other vehicle will take."""

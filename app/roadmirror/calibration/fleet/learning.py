@@ -1,0 +1,202 @@
+"""From a fleet's history to all that a model knows of it, and to an honest score.
+
+The last days are held out. The others are dealt into folds, and a day's trips meet typical times
+that were fitted without its fold; otherwise live evidence would look useless, and intervals narrow.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from roadmirror.arrays import Bools, Ints
+from roadmirror.calibration.fleet.backtest import Backtest, backtest
+from roadmirror.calibration.fleet.days_off import unnamed_days_off
+from roadmirror.calibration.fleet.residuals import Residuals
+from roadmirror.calibration.fleet.scores import LEAST_SCORED, Answers
+from roadmirror.calibration.fleet.traversals import Traversals, Trips
+from roadmirror.calibration.fleet.trip_fitting import Examples, fit_weights, measure_detour, train
+from roadmirror.calibration.fleet.typical import Typical, TypicalFitter
+from roadmirror.calibration.history import Progress
+from roadmirror.calibration.threads import in_threads
+from roadmirror.ising.graph import IsingGraph
+from roadmirror.model.model import Model
+from roadmirror.model.trips import TripFactors
+from roadmirror.observations.batch import Observations
+
+_MOST_FOLDS = 4
+_HELD_OUT_SHARE = 0.08  # of the rows, at least
+_LEAST_TRIPS = 200
+_MOST_TRIPS = 200_000
+# Each slot that is played costs a solve of the whole network.
+_MOST_SLOTS, _LEAST_SLOTS, _MOST_SEGMENT_SLOTS = 2400, 200, 85_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold:
+    rows: Bools
+    typical: Typical  # fitted without those rows
+
+
+def learn_fleet(
+    blank: Model,
+    pairs: Ints,
+    graph: IsingGraph | None,
+    effort: float,
+    progress: Progress,
+    observations: Observations,
+) -> Model:
+    """Teach a model with no history. Its graph is chosen from ``pairs``, unless one is given."""
+    progress("Fitting typical times", 0)
+    observations = observations[observations.vehicle != 0]
+    days_off, calendar = unnamed_days_off(observations, blank.calendar), blank.calendar
+    blank = replace(blank, calendar=replace(calendar, holidays=calendar.holidays | {*days_off}))
+    traversals = Traversals.of(observations, blank)
+    del observations
+    held_out = _held_out(traversals.day)
+    fitter = TypicalFitter.of(blank, traversals, ~held_out)
+    whole, folds = _fit_folds(fitter, held_out, progress)
+
+    due_s = np.empty(len(traversals), np.float32)
+    for fold in folds:
+        periods = blank.calendar.periods(traversals.slot[fold.rows])
+        due_s[fold.rows] = fold.typical.means.at(traversals.rows.segment[fold.rows], periods)
+    residuals = Residuals.of(
+        blank, traversals, due_s, traversals.counts & ~fitter.stops & ~held_out
+    )
+    delays, learnt_graph = residuals.sharing(pairs)
+    found = {
+        **_count_vehicles(traversals.rows),
+        "trips": len(fitter.trips),
+        "stops": int(fitter.stops.sum()),
+        "days_off": [date.fromordinal(day).isoformat() for day in days_off],
+    }
+    model = replace(
+        blank,
+        profiles=residuals.shapes(),
+        graph=graph or learnt_graph,
+        learnt_delays=delays,
+        summary={"history": found, "held_out": None},
+    )
+    del residuals, due_s
+    model = _with(model, whole)
+    if len(folds) > 1:
+        model = _learn_from_trips(model, whole.factors, fitter, folds, held_out, effort, progress)
+    return model
+
+
+def _count_vehicles(rows: Observations) -> dict[str, int]:
+    first = np.flatnonzero(np.diff(rows.vehicle, prepend=0))
+    in_one_place = np.minimum.reduceat(rows.segment, first) == np.maximum.reduceat(
+        rows.segment, first
+    )
+    unmoving = in_one_place & (np.diff(first, append=len(rows)) >= 50)
+    return {"vehicles": len(first), "unmoving_vehicles": int(unmoving.sum())}
+
+
+def _held_out(day: Ints) -> Bools:
+    """The rows of the last days, if two days are left to learn from."""
+    first = day.min()
+    counts = np.bincount(day - first)
+    cut = np.flatnonzero(counts[::-1].cumsum()[::-1] >= _HELD_OUT_SHARE * len(day))[-1]
+    return np.asarray((day >= first + cut) & (np.count_nonzero(counts[:cut]) >= 2))
+
+
+def _fit_folds(
+    fitter: TypicalFitter, held_out: Bools, progress: Progress
+) -> tuple[Typical, list[_Fold]]:
+    """The fit to all days, and the folds with the held-out days last. One day is its own fold."""
+    day = fitter.traversals.day - fitter.traversals.day.min()
+    number = np.cumsum(np.bincount(day[~held_out], minlength=day.max() + 1) > 0) - 1
+    count = min(number.max() + 1, _MOST_FOLDS)
+    rows = [(number[day] % count == fold) & ~held_out for fold in range(count)]
+    rows += [held_out] if held_out.any() else []
+    everything, fitted = np.ones(len(day), np.bool_), []
+    wanted = [everything, *(~own & ~held_out for own in rows if count > 1)]
+    for typical in in_threads(fitter.fit, wanted):
+        fitted.append(typical)
+        progress("Fitting typical times", len(fitted) / len(wanted))
+    return fitted[0], list(map(_Fold, rows, fitted[1:] or fitted))
+
+
+def _with(model: Model, typical: Typical) -> Model:
+    return replace(model, means=typical.means, learnt_turns=typical.turns)
+
+
+def _learn_from_trips(
+    model: Model,
+    factors: TripFactors,
+    fitter: TypicalFitter,
+    folds: list[_Fold],
+    held_out: Bools,
+    effort: float,
+    progress: Progress,
+) -> Model:
+    rng, traversals = np.random.default_rng(0), fitter.traversals
+    has_trips = len(fitter.trips.within(~held_out)) >= _LEAST_TRIPS
+    trips = fitter.trips if has_trips else traversals.singly(~fitter.stops)
+    trips = trips.take(np.sort(rng.permutation(len(trips))[:_MOST_TRIPS]))
+    live = _in_played_slots(model, trips, effort, rng)
+    evidence = traversals.rows[np.argsort(traversals.rows.time_ms)]
+    advance = _counter(progress, "Replaying the history", int(live.sum()))
+
+    def play(fold: _Fold) -> tuple[Backtest, TripFactors]:
+        own = trips.take(live).within(fold.rows)
+        return backtest(_with(model, fold.typical), evidence, own, advance), fold.typical.factors
+
+    played = list(in_threads(play, folds))
+    earlier = len(folds) - int(held_out.any())
+    weights = fit_weights(played[:earlier])
+    model = replace(model, learnt_delays=replace(model.delays, weights=weights))
+
+    # The trips of the other slots teach what a trip takes when no vehicle has any news.
+    examples = []
+    for fold, (some, own) in zip(folds, played, strict=True) if has_trips else ():
+        calm = Backtest.calm(some.model, trips.take(~live).within(fold.rows))
+        examples.append(
+            Examples.concat([Examples.of(some, own, weights), Examples.of(calm, own, None)])
+        )
+
+    progress("Learning whole trips", 0)
+    summary: dict[str, Any] = model.summary
+    if held_out.any() and len(played[-1][0].trips) >= LEAST_SCORED:
+        last, own = played[-1]
+        blind = train(Examples.concat(examples[:-1]), own, rng) if has_trips else None
+        last = replace(last, model=replace(last.model, learnt_delays=model.delays, trips=blind))
+        summary = summary | {"held_out": Answers.of(last).summary()}
+    if has_trips:
+        progress("Learning whole trips", 0.5)
+        model = replace(model, trips=train(Examples.concat(examples), factors, rng))
+        last_trips = trips.within(folds[-1].rows)
+        if model.trips and len(last_trips) >= LEAST_SCORED:
+            typical = folds[-1].typical
+            unseen = replace(
+                _with(model, typical), trips=replace(model.trips, factors=typical.factors)
+            )
+            detour = measure_detour(unseen, last_trips, rng)
+            model = replace(model, trips=replace(model.trips, detour=detour))
+    progress("Learning whole trips", 1)
+    return replace(model, summary=summary)
+
+
+def _in_played_slots(model: Model, trips: Trips, effort: float, rng: np.random.Generator) -> Bools:
+    """As many slots as can be afforded, in runs of an hour so that each solve starts warm."""
+    slot = trips.depart_ms // model.slot_ms
+    most = effort * np.clip(_MOST_SEGMENT_SLOTS / len(model.network), _LEAST_SLOTS, _MOST_SLOTS)
+    share = min(most / max(len(np.unique(slot)), 1), 1)
+    _, hour = np.unique(trips.depart_ms // 3_600_000, return_inverse=True)
+    golden = (5**0.5 - 1) / 2  # spreads the hours evenly over days and times of day
+    return np.asarray((hour * golden + rng.random()) % 1 < share)
+
+
+def _counter(progress: Progress, stage: str, total: int) -> Callable[[int], None]:
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        progress(stage, done / max(total, 1))
+
+    return advance

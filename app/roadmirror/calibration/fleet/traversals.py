@@ -1,0 +1,169 @@
+"""A fleet's observations in driving order, and the trips that they make up."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import kernel
+from roadmirror.model.model import Model
+from roadmirror.observations.batch import Observations
+from roadmirror.routing.legs import Paths
+from roadmirror.routing.trip_times import LEAST_TRIP_LEGS, LEAST_TRIP_S
+
+ONE_VOTE_MS = 30 * 60_000  # A vehicle counts once on a segment in this time.
+_SEAM_MS = 2000  # the most by which one traversal's end may miss the next one's start
+_WITNESS_MS = 10 * 60_000
+_LONGEST_TRIP_S = 3600
+_MOST_WINDING = 2.0  # a trip's length over the distance between its ends
+
+
+@dataclass(frozen=True, eq=False)
+class Traversals:
+    """Sorted by vehicle and time, without repeats."""
+
+    rows: Observations
+    slot: Ints
+    period: Ints
+    day: Ints
+    follows: Bools  # it starts where and when the row before ended
+    turn: Ints  # into the next row's segment, if that follows; else -1
+    counts: Bools  # it is its vehicle's vote on the segment, and not a further row
+
+    @classmethod
+    def of(cls, observations: Observations, model: Model) -> "Traversals":
+        table = pl.DataFrame(vars(observations)).filter(pl.col("vehicle") != 0)
+        keys = ("vehicle", "time_ms", "segment", "travel_time_s")
+        table = table.sort(keys).filter(
+            pl.any_horizontal(pl.col(key).ne_missing(pl.col(key).shift()) for key in keys)
+        )
+        rows = Observations(*(table[name].to_numpy() for name in vars(observations)))
+
+        turn = model.turns.rows(rows.segment, np.roll(rows.segment, -1))
+        meets = (turn >= 0) | (model.network.junctions[rows.segment, 1] < 0)
+        # A row's time may be that of leaving the segment, as ours is, or that of entering it.
+        gap_ms, taken_ms = np.diff(rows.time_ms).astype(np.float32), 1000 * rows.travel_time_s
+        seam_ms = np.minimum(abs(gap_ms - taken_ms[1:]), abs(gap_ms - taken_ms[:-1]))
+        follows = np.zeros(len(rows), np.bool_)
+        follows[1:] = (np.diff(rows.vehicle) == 0) & meets[:-1] & (seam_ms <= _SEAM_MS)
+        turn[~np.roll(follows, -1)] = -1
+
+        slot, calendar = (rows.time_ms // model.slot_ms).astype(np.int32), model.calendar
+        counts = _first_votes(rows.vehicle, rows.segment, rows.time_ms, len(model.network))
+        period = calendar.periods(slot).astype(np.uint8)
+        return cls(rows, slot, period, calendar.days(slot), follows, turn, counts)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def by_segment(self) -> Ints:
+        """The rows, sorted by segment and then time."""
+        since_ms = self.rows.time_ms - self.rows.time_ms.min()
+        return np.argsort((self.rows.segment.astype(np.int64) << 40) + since_ms).astype(np.int32)
+
+    def stops(self, expected_s: Floats) -> Bools:
+        """Long waits that were no traffic, since no other vehicle was held up there just then."""
+        rows, order = self.rows, self.by_segment
+        slow = order[(rows.travel_time_s > 2 * expected_s + 10)[order]]
+        witnessed = np.zeros(len(self), np.bool_)
+        together = (np.diff(rows.segment[slow]) == 0) & (np.diff(rows.time_ms[slow]) < _WITNESS_MS)
+        together &= np.diff(rows.vehicle[slow]) != 0
+        witnessed[slow[:-1][together]] = witnessed[slow[1:][together]] = True
+        return (rows.travel_time_s > 3 * expected_s + 100) & ~witnessed
+
+    def singly(self, usable: Bools) -> "Trips":
+        """Each vote as a trip of one leg."""
+        rows = np.flatnonzero(usable & self.counts)
+        return Trips(self, rows, np.ones_like(rows))
+
+    def trips(self, model: Model, usable: Bools, expected_s: Floats) -> "Trips":
+        """The unbroken runs of usable rows, halved until each leads somewhere within an hour.
+
+        A vehicle that cruises for a fare or a parking space is not timing a trip.
+        """
+        joined = self.follows & usable & np.roll(usable, 1)
+        first, last = (np.flatnonzero(usable & ~edge) for edge in (joined, np.roll(joined, -1)))
+        segment = self.rows.segment
+        along_m, along_s = (
+            np.append(0, np.cumsum(by_row, dtype=np.float64))
+            for by_row in (model.network.length_m[segment], expected_s)
+        )
+        has_place, position_m = ~np.isnan(model.network.bounds[:, 0]), model.areas.position_m
+        found = [np.empty((2, 0), np.intp)]
+        while len(first):
+            usual_s = along_s[last + 1] - along_s[first]
+            long_enough = (last - first + 1 >= LEAST_TRIP_LEGS) & (usual_s >= LEAST_TRIP_S)
+            apart_m = np.hypot(*(position_m[segment[last]] - position_m[segment[first]]).T)
+            direct = along_m[last] - along_m[first] <= _MOST_WINDING * apart_m
+            whole = (direct | ~has_place[segment[first]]) & (usual_s <= _LONGEST_TRIP_S)
+            found.append(np.array([first, last])[:, long_enough & whole])
+            first, last = first[long_enough & ~whole], last[long_enough & ~whole]
+            middle = (first + last) // 2
+            first, last = np.append(first, middle + 1), np.append(middle, last)
+        first, last = np.hstack(found)
+        order = np.argsort(first)
+        return Trips(self, first[order], (last - first + 1)[order])
+
+
+@dataclass(frozen=True, eq=False)
+class Trips:
+    """Runs of rows of some traversals."""
+
+    traversals: Traversals
+    first_row: Ints
+    sizes: Ints
+
+    def __len__(self) -> int:
+        return len(self.first_row)
+
+    def take(self, trips: Ints | Bools | slice) -> "Trips":
+        return Trips(self.traversals, self.first_row[trips], self.sizes[trips])
+
+    @cached_property
+    def rows(self) -> Ints:
+        """The row of each leg."""
+        first = np.cumsum(self.sizes) - self.sizes
+        rows = np.arange(self.sizes.sum()) + np.repeat(self.first_row - first, self.sizes)
+        return np.asarray(rows, np.int32)
+
+    @cached_property
+    def paths(self) -> Paths:
+        first, turn = np.cumsum(self.sizes) - self.sizes, self.traversals.turn[self.rows]
+        turn[first - 1] = -1
+        return Paths(self.traversals.rows.segment[self.rows], turn, first)
+
+    @cached_property
+    def duration_s(self) -> Floats:
+        return self.paths.total(self.traversals.rows.travel_time_s[self.rows])
+
+    @cached_property
+    def depart_ms(self) -> Ints:
+        first = self.traversals.rows[self.first_row]
+        return first.time_ms - (1000 * first.travel_time_s).astype(np.int64)
+
+    @property
+    def vehicle(self) -> Ints:
+        return self.traversals.rows.vehicle[self.first_row]
+
+    @property
+    def day(self) -> Ints:
+        return self.traversals.day[self.first_row]
+
+    def within(self, rows: Bools) -> "Trips":
+        """Those that lie wholly among these rows, which are whole days or whole vehicles."""
+        return self.take(rows[self.first_row] & rows[self.first_row + self.sizes - 1])
+
+
+@kernel
+def _first_votes(vehicle: Ints, segment: Ints, time_ms: Ints, size: int) -> Bools:
+    counts, last = np.empty(len(vehicle), np.bool_), np.full(size, -1)
+    for row in range(len(vehicle)):
+        before = last[segment[row]]
+        again = before >= 0 and vehicle[before] == vehicle[row]
+        counts[row] = not again or time_ms[row] - time_ms[before] >= ONE_VOTE_MS
+        if counts[row]:
+            last[segment[row]] = row
+    return counts

@@ -1,0 +1,218 @@
+"""Typical times as a product of ratios, each shrunk to 1: coarse groups first, then finer ones.
+
+A ratio is (Σ seconds + prior) / (Σ expected + prior), with the prior in seconds. So a seldom-driven
+segment keeps what its class, its block and its district say, and a busy one says its own.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.calibration.fleet.traversals import Traversals, Trips
+from roadmirror.calibration.periods import PeriodSmoothing, period_ratios
+from roadmirror.compiled import kernel
+from roadmirror.model.calendar import PERIODS
+from roadmirror.model.means import Means
+from roadmirror.model.model import Model
+from roadmirror.model.profiles import packed
+from roadmirror.model.trips import FIRST, LAST, MIDDLE, TripFactors
+from roadmirror.model.turns import Turns
+
+_TRIP_ROUNDS = 8
+_TRIP_PRIOR_S = 300.0
+
+
+class Typical(NamedTuple):
+    means: Means
+    turns: Turns
+    factors: TripFactors
+
+
+@dataclass(frozen=True, eq=False)
+class TypicalFitter:
+    """Fits the typical times of a model with no history to any of a fleet's rows."""
+
+    model: Model
+    traversals: Traversals
+    stops: Bools
+    steady_s: Floats  # each row's time, less what is most likely one vehicle's own bad luck
+    trips: Trips
+
+    @classmethod
+    def of(cls, model: Model, traversals: Traversals, rows: Bools) -> "TypicalFitter":
+        """A first rough fit to ``rows`` tells what is a stop and what is a long wait."""
+        seconds = traversals.rows.travel_time_s
+        rough = _Product(model, traversals, np.flatnonzero(rows & traversals.counts))
+        rough.fit(seconds[rough.rows], cap=True)
+        expected_s = rough.expected_s(traversals)
+        stops = traversals.stops(expected_s)
+        steady_s = np.minimum(seconds, 1.7 * expected_s + 8)
+        trips = traversals.trips(model, ~stops, expected_s)
+        return cls(model, traversals, stops, steady_s, trips)
+
+    def fit(self, rows: Bools) -> Typical:
+        traversals, size = self.traversals, len(self.model.network)
+        product = _Product(
+            self.model, traversals, np.flatnonzero(rows & traversals.counts & ~self.stops)
+        )
+        product.fit(self.steady_s[product.rows], cap=False)
+
+        # The long waits belong to the means, and are put back for each segment as a whole.
+        steady = product.level.copy()
+        seconds = traversals.rows.travel_time_s[product.rows]
+        product.scale(seconds, self.model.areas.road_class, 1000)
+        product.scale(seconds, np.arange(size, dtype=np.int32), 200)
+        visits = np.bincount(product.segment, minlength=size).astype(np.int32)
+        means = Means(product.table(), visits, np.ones(size, np.bool_))
+
+        start = np.ones((size, 3), np.float32)
+        start[:, MIDDLE] = steady / product.level
+        factors = TripFactors(start, np.ones(len(product.turns.pairs), np.float32))
+        trips = self.trips.within(rows)
+        if len(trips):
+            usual_s = product.usual_s(traversals, trips.rows) * trips.paths.turn_factors(
+                product.turns
+            )
+            _refine(factors, trips, usual_s)
+        return Typical(means, product.turns, factors)
+
+
+class _Product:
+    """The ratios fitted so far, and the time that they expect of each of some rows."""
+
+    def __init__(self, model: Model, traversals: Traversals, rows: Ints) -> None:
+        self._areas, self.rows = model.areas, rows
+        self.segment, self._period = traversals.rows.segment[rows], traversals.period[rows]
+        self._turn_after, self._turn_before = traversals.turn[rows], traversals.turn[rows - 1]
+        self.level, self.turns = model.free_flow_s.astype(np.float32), model.turns
+        self._by_period: list[tuple[Ints, Floats]] = []
+        self._expected_s = self.level[self.segment]
+
+    def fit(self, seconds: Floats, *, cap: bool) -> None:
+        areas, own = self._areas, np.arange(len(self.level), dtype=np.int32)
+
+        def taken_s() -> Floats:
+            return np.minimum(seconds, 5 * self._expected_s + 60) if cap else seconds
+
+        for group, prior_s in (
+            (areas.city, 100),
+            (areas.road_class, 1000),
+            (areas.block, 300),
+            (own, 40),
+        ):
+            self.scale(taken_s(), group, prior_s)
+        # Only the segments that were driven get a row of ratios of their own.
+        driven = np.bincount(self.segment, minlength=len(own)) > 0
+        for group, smoothing in (
+            (areas.city, PeriodSmoothing(200, 0.7, 0.2)),
+            (areas.district, PeriodSmoothing(1400, 1.2, 0.4)),
+            (areas.block, PeriodSmoothing(1000, 1.5, 0.5)),
+            ((np.cumsum(driven) * driven).astype(np.int32), PeriodSmoothing(200, 2.0, 0.7)),
+        ):
+            cell = group[self.segment] * PERIODS + self._period
+            sums = _sums(cell, taken_s(), self._expected_s, (group.max() + 1) * PERIODS)
+            seen, due = sums.T.reshape(2, -1, PERIODS)
+            ratios = period_ratios(seen, due, smoothing)
+            self._expected_s *= ratios.ravel()[cell]
+            self._by_period.append((group, ratios))
+        self.scale(taken_s(), own, 100)
+
+        # An unknown turn, -1, lands on a last row that keeps the factor 1.
+        count, factors = len(self.turns.pairs), []
+        kind = np.append(self.turns.kind + 4 * areas.city[self.turns.pairs[:, 0]], 8)
+        for turn, prior_s in ((self._turn_after, 50), (self._turn_before, 80)):
+            factor = np.ones(count + 1, np.float32)
+            for group, group_prior_s in ((kind, 1000), (np.arange(count + 1), prior_s)):
+                ratio = _ratios(
+                    group[turn], taken_s(), self._expected_s, group.max() + 1, group_prior_s
+                )[group]
+                ratio[-1] = 1
+                self._expected_s *= ratio[turn]
+                factor *= ratio
+            factors.append(factor[:-1])
+        visits = np.bincount(self._turn_after + 1, minlength=count + 1)[1:].astype(np.int32)
+        self.turns = replace(self.turns, before=factors[0], after=factors[1], visits=visits)
+
+    def scale(self, seconds: Floats, group: Ints, prior_s: float) -> None:
+        ratio = _ratios(group[self.segment], seconds, self._expected_s, group.max() + 1, prior_s)[
+            group
+        ]
+        self.level *= ratio
+        self._expected_s *= ratio[self.segment]
+
+    def usual_s(self, traversals: Traversals, rows: Ints | slice) -> Floats:
+        segment, period = traversals.rows.segment[rows], traversals.period[rows]
+        usual_s: Floats = self.level[segment]
+        for group, ratios in self._by_period:
+            usual_s *= ratios.ravel()[group[segment] * PERIODS + period]
+        return usual_s
+
+    def expected_s(self, traversals: Traversals) -> Floats:
+        """For every row, with its turns."""
+        before, after = (
+            np.append(factor, np.float32(1))[traversals.turn]
+            for factor in (self.turns.before, self.turns.after)
+        )
+        return np.asarray(self.usual_s(traversals, slice(None)) * before * np.roll(after, 1))
+
+    def table(self) -> Ints:
+        table = np.empty((PERIODS, len(self.level)), np.uint16)
+        for period in range(PERIODS):
+            ratios = [ratios[:, period][group] for group, ratios in self._by_period]
+            table[period] = packed(np.log(self.level * np.prod(ratios, axis=0)))
+        return table
+
+
+def _refine(factors: TripFactors, trips: Trips, usual_s: Floats) -> None:
+    """Fit the factors to whole trips, in place: damped Newton steps on a Huber loss."""
+    paths, size = trips.paths, len(factors.segment)
+    legs_s = usual_s * paths.trip_factors(factors)
+    # A trip's first and last segments are slow: the vehicle is pulling out, or pulling in.
+    seconds = trips.traversals.rows.travel_time_s[trips.rows]
+    overall = np.median(trips.duration_s / paths.total(legs_s))
+    factors.segment[:, MIDDLE] *= overall
+    legs_s *= overall
+    for end, legs in ((FIRST, paths.first), (LAST, paths.last)):
+        taken_s = np.minimum(seconds[legs], 3 * legs_s[legs] + 10)
+        for group in (np.zeros(size, np.int32), np.arange(size, dtype=np.int32)):
+            ratio = _ratios(group[paths.segment[legs]], taken_s, legs_s[legs], size, 100)[group]
+            factors.segment[:, end] *= ratio
+            legs_s[legs] *= ratio[paths.segment[legs]]
+
+    groups = ((paths.segment, factors.segment[:, MIDDLE]), (paths.turn, factors.turn))
+    logs = [np.zeros(len(factor) + 1, np.float32) for _, factor in groups]
+    for _ in range(_TRIP_ROUNDS):
+        sum_s = paths.total(legs_s)
+        usual_error_s = 2.5 * np.sqrt(sum_s + sum_s**2 / 600)
+        error = np.clip(trips.duration_s - sum_s, -usual_error_s, usual_error_s) / sum_s
+        excess_s, before_s = legs_s * paths.spread(error), legs_s.copy()
+        for (of_leg, _), log in zip(groups, logs, strict=True):
+            excess, due = _sums(of_leg, excess_s, before_s, len(log)).T
+            step = 0.7 * (excess - _TRIP_PRIOR_S * log) / (due + _TRIP_PRIOR_S)
+            step[-1] = 0
+            log += step
+            legs_s *= np.exp(step)[of_leg]
+    for (_, factor), log in zip(groups, logs, strict=True):
+        factor *= np.exp(log[:-1])
+
+
+def _ratios(group: Ints, seconds: Floats, expected_s: Floats, size: int, prior_s: float) -> Floats:
+    seen, due = _sums(group, seconds, expected_s, size).T
+    return np.asarray((seen + prior_s) / (due + prior_s))
+
+
+def _sums(group: Ints, first: Floats, second: Floats, size: int) -> Floats:
+    """Two sums by group, ``(size, 2)``. Group -1 is the last."""
+    # Few groups mean long sums, which need the digits. Many need the room.
+    sums = np.zeros((size, 2), np.float64 if size < 1_000_000 else np.float32)
+    _add_up(group.astype(np.int32, copy=False), first, second, sums)
+    return sums.astype(np.float32, copy=False)
+
+
+@kernel
+def _add_up(group: Ints, first: Floats, second: Floats, sums: Floats) -> None:
+    for row in range(len(group)):
+        sums[group[row], 0] += first[row]
+        sums[group[row], 1] += second[row]

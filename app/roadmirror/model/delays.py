@@ -1,0 +1,78 @@
+"""How the delays of single vehicles become the delay that the next vehicle should expect.
+
+A *delay* is a ratio to the usual mean, less 1. It has four parts: what mirror BP makes of the last
+minutes' votes, what it makes of the last hours', and the delays of the district and of the city.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from roadmirror.arrays import Floats, Ints
+
+PARTS = ("minutes", "hours", "district", "city")
+FADES_MIN = np.array([20, 120, 40, 40], np.float32)  # a vote's weight falls by e in this time
+_FORECAST_FADES_MIN = 2 * FADES_MIN  # A delay outlasts the weight of any one vote for it.
+JAM_FADE_MIN = 30.0
+
+# Where no history has measured them: about what taxis show in a city with signals.
+ASSUMED_SIGNAL, ASSUMED_NOISE = 0.15, 0.42
+ASSUMED_WEIGHTS = np.array([0.8, 0.3, 0.25, 0.1], np.float32)
+
+
+def capped(seconds: Floats, due_s: Floats) -> Floats:
+    """A vehicle's delay, as far as it counts. Beyond this, only agreement with others does."""
+    return np.asarray(np.minimum(seconds, 2.5 * due_s + 5) / due_s - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class DelayModel:
+    """Standard deviations by segment, and the weight of each part."""
+
+    signal: Floats  # of the delay that different vehicles share
+    noise: Floats  # of one vehicle's delay
+    weights: Floats
+    centre: float = 0.0  # the mean capped delay in usual traffic
+
+    @classmethod
+    def assumed(cls, size: int) -> "DelayModel":
+        signal, noise = (np.full(size, sd, np.float32) for sd in (ASSUMED_SIGNAL, ASSUMED_NOISE))
+        return cls(signal, noise, ASSUMED_WEIGHTS)
+
+
+class Delays(NamedTuple):
+    """What the votes say of some segments at one moment."""
+
+    level: Floats  # the factor that a model with no history has learnt; else 1
+    parts: Floats  # (rows, PARTS)
+    limit: Floats  # of the log of the factor that the first two parts make
+    jam: Floats  # the log of a factor that several vehicles agree on
+    jam_trust: Floats  # from 0 to 1
+    pin: Floats  # of the last minutes' votes
+    votes: Floats  # the vehicles that drove the segment, however long ago
+
+    @classmethod
+    def none(cls, size: int) -> "Delays":
+        zeros = np.zeros(size, np.float32)
+        return cls(zeros + 1, np.zeros((size, len(PARTS)), np.float32), *[zeros] * 5)
+
+    def take(self, rows: Ints | slice) -> "Delays":
+        return Delays(*(column[rows] for column in self))
+
+    def ahead(self, lead_min: Floats | float) -> "Delays":
+        """The forecast, at one lead or at one for each row."""
+        lead_min = np.minimum(lead_min, 2880, dtype=np.float32)
+        return self._replace(
+            parts=self.parts * np.exp(-lead_min[..., None] / _FORECAST_FADES_MIN),
+            jam_trust=self.jam_trust * np.exp(-np.minimum(lead_min / JAM_FADE_MIN, 30)),
+        )
+
+    def log_factor(self, weights: Floats) -> Floats:
+        """How much longer than ``level`` times the usual mean the next vehicle takes."""
+        local, wide = (
+            np.log(np.maximum(1 + self.parts[:, two] @ weights[two], 0.25))
+            for two in (slice(0, 2), slice(2, 4))
+        )
+        spread = np.clip(local, -self.limit, self.limit) + wide
+        return np.asarray(spread + self.jam_trust * np.maximum(self.jam - spread, 0))

@@ -56,6 +56,29 @@ def _without_vehicles(work: Callable[[Observations], Result], rows: Observations
 
 
 @dataclass(frozen=True, eq=False)
+class HistoryBetween:
+    """The observations of a history from one time on, and before another."""
+
+    whole: HistorySource
+    from_ms: float = -np.inf
+    before_ms: float = np.inf
+
+    @property
+    def in_this_process(self) -> bool:
+        return self.whole.in_this_process
+
+    def run(self, jobs: Sequence[Job[Result]]) -> Iterator[Result]:
+        between = partial(_between, self.from_ms, self.before_ms)
+        return self.whole.run([Job(rows, partial(between, work)) for rows, work in jobs])
+
+
+def _between(
+    from_ms: float, before_ms: float, work: Callable[[Observations], Result], rows: Observations
+) -> Result:
+    return work(rows[(rows.time_ms >= from_ms) & (rows.time_ms < before_ms)])
+
+
+@dataclass(frozen=True, eq=False)
 class History:
     """A history in this process's memory, sorted by segment."""
 

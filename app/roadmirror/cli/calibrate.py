@@ -14,12 +14,14 @@ from roadmirror.cli.learning import (
     LogState,
     MoreHistory,
     NetworkFile,
+    Since,
     SlotMin,
     Weekend,
     history_paths,
     holiday_dates,
     load_history,
     load_network,
+    since_ms,
     weekend_days,
 )
 from roadmirror.cli.models import DEFAULT_STORE, Store
@@ -30,13 +32,15 @@ from roadmirror.cli.options import (
     with_read_options,
 )
 from roadmirror.cli.stages import stage_bars
-from roadmirror.errors import InputError
+from roadmirror.errors import InputError, ModelError
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport
 
 if TYPE_CHECKING:
     from roadmirror.calibration.history import HistorySource
+    from roadmirror.model.calendar import Calendar
     from roadmirror.model.model import Model
+    from roadmirror.model.store import ModelStore
     from roadmirror.network.segments import Network
 
 _paper_option = partial(typer.Option, rich_help_panel="With --method paper")
@@ -49,16 +53,24 @@ def calibrate(
     history: HistoryFiles = None,
     more_history: MoreHistory = None,
     state: LogState = None,
+    since: Since = None,
     store: Store = DEFAULT_STORE,
+    no_activate: Annotated[
+        bool, typer.Option("--no-activate", help="Save the model, but keep the one in use.")
+    ] = False,
+    force: Annotated[
+        bool, typer.Option("--force", help="Put the model in use even if it is clearly worse.")
+    ] = False,
     slot_min: SlotMin = None,
-    weekend: Weekend = "sat,sun",
+    weekend: Weekend = None,
     holidays: Holidays = None,
     dask: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     ] = None,
     method: Annotated[
-        Literal["fading", "paper"], typer.Option(help="The paper's has no time of day or memory.")
-    ] = "fading",
+        Literal["fading", "paper"] | None,
+        typer.Option(help="The paper's has no time of day or memory.", show_default="fading"),
+    ] = None,
     encoding: Annotated[
         Literal["cdf", "median"] | None, _paper_option(help="Default: cdf.")
     ] = None,
@@ -69,27 +81,84 @@ def calibrate(
 ) -> None:
     """Learn a model from a network and its history, and save it as a new version.
 
-    Without history, the model rests on speed limits, road classes and adjacency.
+    Without history, the model rests on speed limits, road classes and adjacency. Settings that are
+    not given are those of the model in use, which a clearly worse model does not replace.
     """
+    from roadmirror.calibration.acceptance import objection
     from roadmirror.model.store import ModelStore
 
-    paths, days = history_paths(history, more_history), weekend_days(weekend)
-    days_off = holiday_dates(holidays)
-    fit = _method(method, encoding=encoding, decoding=decoding, pairs=pairs)
-    roads, options = load_network(network, options)
-    ModelStore(store).create()
-    timezone, slot_ms = options.timezone or "UTC", slot_min and slot_min * 60_000
-    with _history(paths, state, dask, roads, options) as source, progress_bars() as bars:
-        model = fit(roads, source, timezone, slot_ms, stage_bars(bars), days, days_off)
-    version = ModelStore(store).save(model)
+    if force and no_activate:
+        raise InputError("--force puts the model in use, and --no-activate does not. Choose one.")
+    paths, models = history_paths(history, more_history), ModelStore(store)
+    serving = _serving(models)
+    learn = _method(serving, method, encoding=encoding, decoding=decoding, pairs=pairs)
+    usual = serving.calendar if serving else None
+    slot_ms, days, days_off = _calendar(usual, slot_min, weekend, holidays)
+    given_zone = options.timezone
+    roads, options = load_network(network, options, usual.timezone if usual else None)
+    timezone, reason = options.timezone or "UTC", None
+    if serving and not given_zone and timezone == serving.timezone != "UTC":
+        console().print(f"Keeping the time zone of the model in use, {timezone}.")
+    models.create()
+
+    def fit(source: "HistorySource | None") -> "Model":
+        with progress_bars() as bars:
+            return learn(roads, source, timezone, slot_ms, stage_bars(bars), days, days_off)
+
+    with _history(paths, state, since, dask, roads, options, serving) as source:
+        model = fit(source)
+        if serving and not (force or no_activate):
+            reason = objection(model, serving, source, fit)
+    version = models.save(model, activate=not (no_activate or reason))
     console().print(*_describe(model), f"Saved {version} in {store}.", sep="\n")
+    if reason:
+        console().print(f"The new model is clearly worse. {reason}", style="yellow")
+    if (in_use := models.current()) != version:
+        switch = f"roadmirror models use {version}" + f" --store {store}" * (store != DEFAULT_STORE)
+        console().print(
+            f"It was not put in use: {in_use} stays. To use it, run `{switch}`"
+            + (", or calibrate with --force." if reason else ".")
+        )
+    elif no_activate:
+        console().print("It is the store's only model, so a server would use it.")
 
 
-def _method(name: str, **choices: str | None) -> Callable[..., "Model"]:
+def _serving(models: "ModelStore") -> "Model | None":
+    try:
+        return models.load() if models.versions() else None
+    except ModelError as error:
+        console(stderr=True).print(
+            f"Warning: no setting is taken from the model in use. {error}", style="yellow"
+        )
+        return None
+
+
+def _calendar(
+    usual: "Calendar | None", slot_min: int | None, weekend: str | None, holidays: str | None
+) -> tuple[int | None, tuple[int, ...], frozenset[int]]:
+    """The slot's length, the weekend and the holidays. A default slot still follows the history."""
+    from roadmirror.model.calendar import DEFAULT_SLOT_MS
+
+    usual_ms = usual.slot_ms if usual and usual.slot_ms != DEFAULT_SLOT_MS else None
+    return (
+        slot_min * 60_000 if slot_min else usual_ms,
+        usual.weekend if usual and weekend is None else weekend_days(weekend),
+        usual.holidays if usual and holidays is None else holiday_dates(holidays),
+    )
+
+
+def _method(
+    serving: "Model | None", name: str | None, **choices: str | None
+) -> Callable[..., "Model"]:
     from roadmirror.calibration.calibrate import calibrate
     from roadmirror.ising.encoding import Decoding, Encoding, decoding_for
     from roadmirror.ising.pairs import PairFit
 
+    if name is None and serving and serving.method.name == "paper":
+        name, usual = "paper", serving.summary["parameters"]
+        # A decoding belongs to its encoding.
+        kept = ["pairs"] if choices["encoding"] else list(choices)
+        choices |= {flag: choices[flag] or usual.get(flag) for flag in kept}
     if name == "paper":
         from roadmirror.calibration.paper import calibrate_paper
 
@@ -105,27 +174,38 @@ def _method(name: str, **choices: str | None) -> Callable[..., "Model"]:
 
 @contextmanager
 def _history(
-    paths: list[Path], state: str | None, dask: str | None, roads: "Network", options: ReadOptions
+    paths: list[Path],
+    state: str | None,
+    since: str | None,
+    dask: str | None,
+    roads: "Network",
+    options: ReadOptions,
+    serving: "Model | None",
 ) -> Iterator["HistorySource | None"]:
     from roadmirror.calibration.distributed import ClusterHistory
+    from roadmirror.calibration.history import HistoryBetween
     from roadmirror.cluster import connect
 
     if dask:
         if state or not paths:
             raise InputError("--dask works on --history files that every worker can read.")
+        from_ms = since_ms(since, options)
         with connect(dask) as client:
             report = ReadReport()
             on_cluster = ClusterHistory(client, paths, roads, options, report)
             print_report(report)
-            yield on_cluster
+            yield HistoryBetween(on_cluster, from_ms) if since else on_cluster
     elif paths or state:
-        history = load_history(paths, state, roads, options)
-        if not len(history.observations):
-            raise InputError(
-                "The history holds no observation of this network. "
-                "Leave out --history and --state for a model from the speed limits."
-            )
-        yield history
+        served = serving.network if serving else None
+        with load_history(paths, state, roads, options, since, served) as past:
+            if not len(past):
+                raise InputError(
+                    "The history holds no observation of this network. "
+                    "Leave out --history and --state for a model from the speed limits."
+                )
+            yield past
+    elif since:
+        raise InputError("--since chooses from a history. Give --history or --state.")
     else:
         yield None
 

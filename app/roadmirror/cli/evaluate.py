@@ -24,15 +24,18 @@ def evaluate(
     history: learning.HistoryFiles = None,
     more_history: learning.MoreHistory = None,
     state: learning.LogState = None,
+    since: learning.Since = None,
     out: Annotated[Path, typer.Option(help="The HTML report.")] = Path("evaluation.html"),
     days: Annotated[
         int | None, typer.Option(min=1, help="Last days to hold out. Default: a quarter, up to 5.")
     ] = None,
     slot_min: learning.SlotMin = None,
-    weekend: learning.Weekend = "sat,sun",
+    weekend: learning.Weekend = None,
     seed: Annotated[int, typer.Option(min=0, help="Decides which readings are hidden.")] = 0,
 ) -> None:
     """Measure whether the model is worth running on a network, and with how many vehicles."""
+    import numpy as np
+
     from roadmirror.evaluation.evaluate import evaluate
     from roadmirror.evaluation.report import render
     from roadmirror.tables.writing import replacing
@@ -45,7 +48,8 @@ def evaluate(
     # Opened first, so that a wrong path is refused before the long work and not after it.
     with replacing(out) as file:
         roads, options = learning.load_network(network, options)
-        rows = learning.load_history(paths, state, roads, options).observations
+        with learning.load_history(paths, state, roads, options, since) as past:
+            rows = past.part(np.arange(len(roads)))
         zone, slot_ms = options.timezone or "UTC", slot_min and slot_min * 60_000
         with progress_bars() as bars:
             progress = stage_bars(bars)

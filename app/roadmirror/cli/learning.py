@@ -1,5 +1,8 @@
 """What ``calibrate`` and ``evaluate`` share: the flags and the files that a model is made from."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,7 +15,7 @@ from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.report import ReadReport
 
 if TYPE_CHECKING:
-    from roadmirror.calibration.history import History
+    from roadmirror.calibration.spooling import SpooledHistory
     from roadmirror.network.segments import Network
 
 NetworkFile = Annotated[Path, typer.Option(help="The road segments.")]
@@ -27,11 +30,14 @@ LogState = Annotated[
 SlotMin = Annotated[
     int | None, typer.Option(min=1, max=60, help="The time step. Default: 5, or the history's.")
 ]
-Weekend = Annotated[str, typer.Option(help="The days with weekend traffic.")]
+Since = Annotated[str | None, typer.Option(metavar="TIME", help="Leave out older observations.")]
+Weekend = Annotated[
+    str | None, typer.Option(help="The days with weekend traffic.", show_default="sat,sun")
+]
 Holidays = Annotated[
     str | None,
     typer.Option(
-        metavar="CODE|FILE", help="Days off: a country such as US-CA, or a file of dates."
+        metavar="CODE|FILE", help="Days off: a country such as US-CA, a file of dates, or none."
     ),
 ]
 
@@ -44,7 +50,8 @@ def history_paths(history: list[Path] | None, more: list[Path] | None) -> list[P
     return [*(history or []), *(more or [])]
 
 
-def weekend_days(weekend: str) -> tuple[int, ...]:
+def weekend_days(weekend: str | None) -> tuple[int, ...]:
+    weekend = "sat,sun" if weekend is None else weekend
     days = [day.strip().lower()[:3] for day in weekend.split(",")]
     if not set(days) <= set(_WEEKDAYS):
         raise InputError(f"--weekend takes days as in fri,sat, not {weekend!r}.")
@@ -54,16 +61,22 @@ def weekend_days(weekend: str) -> tuple[int, ...]:
 def holiday_dates(named: str | None) -> frozenset[int]:
     from roadmirror.calibration.holiday_dates import read_holidays
 
-    return frozenset() if named is None else read_holidays(named)
+    return frozenset() if named is None or named.lower() == "none" else read_holidays(named)
 
 
-def load_network(path: Path, options: ReadOptions) -> tuple["Network", ReadOptions]:
-    """The network, and the options with the file's own time zone if they had none."""
+def load_network(
+    path: Path, options: ReadOptions, usual_zone: str | None = None
+) -> tuple["Network", ReadOptions]:
+    """The network, and the options with a time zone: theirs, the usual one or the file's own.
+
+    A usual zone of UTC may be no more than the default, so the file's comes before it.
+    """
     from roadmirror.network.reading import network_timezone, read_network
 
     report = ReadReport()
     network = read_network(path, options, report)
     print_report(report)
+    options = options.or_timezone(None if usual_zone == "UTC" else usual_zone)
     options = options.or_timezone(network_timezone(path, options))
     if options.timezone is None:
         console(stderr=True).print(
@@ -73,20 +86,52 @@ def load_network(path: Path, options: ReadOptions) -> tuple["Network", ReadOptio
     return network, options
 
 
+def since_ms(since: str | None, options: ReadOptions) -> int:
+    from roadmirror.log.batches import BEGINNING_MS
+    from roadmirror.tables.times import parse_time_ms
+
+    return BEGINNING_MS if since is None else parse_time_ms(since, options.timezone or "UTC")
+
+
+@contextmanager
 def load_history(
-    paths: list[Path], state: str | None, network: "Network", options: ReadOptions
-) -> "History":
+    paths: list[Path],
+    state: str | None,
+    network: "Network",
+    options: ReadOptions,
+    since: str | None = None,
+    served: "Network | None" = None,
+) -> Iterator["SpooledHistory"]:
+    """``served`` stands in for the network of a log that has recorded none."""
     from roadmirror.api.settings import load_settings
-    from roadmirror.calibration.history import History
+    from roadmirror.calibration import spooling
+    from roadmirror.log.carrying import CarryReport
     from roadmirror.log.history import read_history, read_vehicle_key
     from roadmirror.observations.reading import read_observations
 
     # Under the log's key, a vehicle in the files is the same one as in the log.
     key = load_settings().hashing_key(read_vehicle_key(state)) if state and paths else b""
-    report = ReadReport()
-    with progress_bars() as bars:
-        bars.add_task("Reading the history", total=None)
-        files = read_observations(paths, network, options, report, vehicle_key=key) if paths else ()
-        history = History.of(chain(files, read_history(state, network) if state else ()))
-    print_report(report)
-    return history
+    from_ms, report, carried = since_ms(since, options), ReadReport(), CarryReport()
+    with ExitStack() as stack:
+        with progress_bars() as bars:
+            bars.add_task("Reading the history", total=None)
+            files = (
+                read_observations(paths, network, options, report, vehicle_key=key) if paths else ()
+            )
+            logged = read_history(state, network, from_ms, carried, served) if state else ()
+            recent = (rows[rows.time_ms >= from_ms] for rows in chain(files, logged))
+            history = stack.enter_context(spooling.spooled(recent))
+        print_report(report)
+        for line in carried.describe():
+            console(stderr=True).print(line)
+        if since and not len(history):
+            raise InputError(
+                f"The history holds no observation since {since}. Give an earlier time."
+            )
+        yield history
+    if history.cut_at_ms is not None:
+        cut = datetime.fromtimestamp(history.cut_at_ms / 1000, UTC)
+        console(stderr=True).print(
+            f"To bound memory, work on the whole network used only the newest "
+            f"{spooling.MOST_ROWS:,} observations, from {cut:%Y-%m-%dT%H:%MZ} on."
+        )

@@ -50,8 +50,10 @@ class ModelStore:
         except OSError as error:
             raise self._unwritable(error) from None
 
-    def save(self, model: Model) -> str:
-        """Write a new version, and make it the one in use."""
+    def save(self, model: Model, *, activate: bool = True) -> str:
+        """Write a new version, and put it in use if asked to or if it is the only one."""
+        if not activate and (in_use := self.current()) and not (self.path / _CURRENT).exists():
+            self._point_to(in_use)  # else the newest would count
         draft = self.path / f".draft-{uuid.uuid4().hex}"
         try:
             draft.mkdir(parents=True)
@@ -64,7 +66,8 @@ class ModelStore:
             raise self._unwritable(error) from None
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-        self._point_to(version)
+        if activate:
+            self._point_to(version)
         return version
 
     def activate(self, version: str) -> str:

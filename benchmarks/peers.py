@@ -1,5 +1,6 @@
-"""OSRM, SUMO and fastmm, which are installed apart from roadmirror, in ``.peers``."""
+"""OSRM, Valhalla, SUMO and fastmm, which are installed apart from roadmirror, in ``.peers``."""
 
+import os
 import subprocess
 from pathlib import Path
 
@@ -17,7 +18,11 @@ def program(name: str) -> Path:
 def run(name: str, *arguments: object, folder: Path) -> str:
     """Run a peer's program in ``folder`` and return what it printed."""
     command = [program(name), *map(str, arguments)]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    # Valhalla's scripts look for themselves on the PATH.
+    environment = os.environ | {"PATH": f"{FOLDER / 'bin'}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, check=False
+    )
     if done.returncode:
         raise RuntimeError(f"{name} failed with status {done.returncode}:\n{done.stderr[-2000:]}")
     return done.stdout

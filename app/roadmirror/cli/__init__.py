@@ -12,6 +12,7 @@ from roadmirror.cli import (
     check,
     demo,
     evaluate,
+    export,
     match,
     models,
     network,
@@ -56,6 +57,7 @@ def create_cli() -> typer.Typer:
         replay.replay,
     ):
         cli.command()(command)
+    cli.add_typer(export.app, name="export")
     cli.add_typer(models.app, name="models")
     cli.add_typer(state.app, name="state")
     return cli

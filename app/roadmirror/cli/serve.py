@@ -31,6 +31,20 @@ def serve(
             show_default="state",
         ),
     ] = None,
+    osm: Annotated[
+        Path | None,
+        typer.Option(
+            help="An OpenStreetMap extract. An empty store starts from its speed limits, and a "
+            "newer file is taken up. It implies --learn.",
+            metavar="FILE",
+        ),
+    ] = None,
+    timezone: Annotated[
+        str | None, typer.Option(help="The extract's, as in Europe/Copenhagen.", metavar="ZONE")
+    ] = None,
+    learn: Annotated[
+        bool, typer.Option("--learn", help="Recalibrate from the log, and switch if no worse.")
+    ] = False,
     feed: Annotated[
         list[str] | None,
         typer.Option(
@@ -63,6 +77,9 @@ def serve(
     settings = load_settings(
         store=store,
         state=state,
+        osm=osm,
+        timezone=timezone,
+        learn=learn or None,
         feed=feed or None,
         host=host,
         port=port,

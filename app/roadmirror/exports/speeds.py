@@ -1,7 +1,6 @@
 """The speeds to give a router that has speeds and turn times of its own."""
 
-from functools import cached_property
-from typing import ClassVar
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,9 +8,8 @@ import shapely
 from scipy.special import expit
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.engine.predictions import Predictions
 from roadmirror.model.model import Model
-from roadmirror.network.adjacency import successions
+from roadmirror.model.turns import STRAIGHT, U_TURN
 from roadmirror.network.segments import Network
 
 # A router closes a road whose speed is 0, and Valhalla stores no more than 252 km/h.
@@ -19,38 +17,24 @@ MIN_KMH, MAX_KMH = 1.0, 250.0
 
 # The car profiles of OSRM and Valhalla charge up to this for a turn, by a sigmoid of its angle.
 _TURN_S = 7.5
-_STRAIGHT_ON_DEG = 35.0
-_STRAIGHT_ON_ODDS = 8.0  # against one turn into a road that is driven as much
+_TURNING_ODDS = 1 / 8  # against driving straight on
 _LEAST_SHARE = 0.5  # of a segment's time, that is left to it however short it is
 
 
-def mean_s(model: Model, source: Predictions | int) -> Floats:
-    return source.mean_s if isinstance(source, Predictions) else model.mean_s(source)
-
-
-def visits(model: Model) -> Floats:
-    """Format 1 did not count them. Its history then stands for all its segments."""
-    return model.visits + 100.0 * (model.has_history and model.means is None)
-
-
-class RouterSpeeds:
+class RouterSpeeds(NamedTuple):
     """What does not change from one export of a model to the next."""
 
-    _of_model: ClassVar[WeakKeyDictionary[Model, "RouterSpeeds"]] = WeakKeyDictionary()
-
-    def __init__(self, network: Network, visits: Floats) -> None:
-        self._network, self._visits = network, visits
+    length_m: Floats
+    learnt: Bools  # where the history has taught us better than a router's own speed
+    turn_s: Floats  # what a router charges, on average, at the end of each segment
 
     @classmethod
     def of(cls, model: Model) -> "RouterSpeeds":
-        if model not in cls._of_model:
-            cls._of_model[model] = cls(model.network, visits(model))
-        return cls._of_model[model]
-
-    @cached_property
-    def learnt(self) -> Bools:
-        """Where the history has taught us better than a router's own speed."""
-        return self._visits > 0
+        if model not in _of_model:
+            # Format 1 did not count visits. Its history then stands for all its segments.
+            learnt = (model.visits > 0) | (model.has_history and model.means is None)
+            _of_model[model] = cls(model.network.length_m, learnt, _turn_s(model))
+        return _of_model[model]
 
     def kmh(self, mean_s: Floats, known: Bools) -> Floats:
         """NaN where the router should keep its own speed.
@@ -58,26 +42,31 @@ class RouterSpeeds:
         Our times hold the delay of the turns that follow, and the router will add its own time
         for them. So that time is taken off.
         """
-        driving_s = np.maximum(mean_s - self._turn_s, _LEAST_SHARE * mean_s)
-        speed_kmh: Floats = (3.6 * self._network.length_m / driving_s).clip(MIN_KMH, MAX_KMH)
-        speed_kmh[~known] = np.nan
-        return speed_kmh
+        driving_s = np.maximum(mean_s - self.turn_s, _LEAST_SHARE * mean_s)
+        return np.where(known, (3.6 * self.length_m / driving_s).clip(MIN_KMH, MAX_KMH), np.nan)
 
-    @cached_property
-    def _turn_s(self) -> Floats:
-        """What a router charges, on average, at the end of each segment."""
-        size = len(self._network)
-        first, second = successions(self._network).T
-        leaving_deg, arriving_deg = _bearings_deg(self._network)
-        angle_deg = np.nan_to_num(
-            abs((leaving_deg[second] - arriving_deg[first] + 180) % 360 - 180)
-        )
-        at_junction = _roads_at_end(self._network)[first] > 2
-        seconds = at_junction * _TURN_S * expit(13 * angle_deg / 180 - 6.5)
-        odds = np.where(angle_deg < _STRAIGHT_ON_DEG, _STRAIGHT_ON_ODDS, 1.0)
-        odds *= 1 + self._visits[second]
-        total = np.bincount(first, odds, size)
-        return np.bincount(first, odds * seconds, size) / np.maximum(total, 1)
+
+_of_model: WeakKeyDictionary[Model, RouterSpeeds] = WeakKeyDictionary()
+
+
+def _turn_s(model: Model) -> Floats:
+    network, turns = model.network, model.turns
+    first, second = turns.pairs.T
+    leaving_deg, arriving_deg = _bearings_deg(network)
+    angle_deg = np.nan_to_num(abs((leaving_deg[second] - arriving_deg[first] + 180) % 360 - 180))
+    at_junction = _roads_at_end(network)[first] > 2
+    seconds = at_junction * _TURN_S * expit(13 * angle_deg / 180 - 6.5)
+
+    def shares(weights: Floats) -> Floats:
+        weights = weights * (turns.kind != U_TURN)
+        return np.asarray(weights / np.maximum(np.bincount(first, weights)[first], 1e-9))
+
+    # Where no turn was seen, vehicles are taken to go straight on, or where others were seen.
+    assumed = shares(
+        np.where(turns.kind == STRAIGHT, 1, _TURNING_ODDS) * (1 + model.visits[second])
+    )
+    mean_s = np.bincount(first, shares(turns.visits + assumed) * seconds, len(network))
+    return mean_s.astype(np.float64)
 
 
 def _bearings_deg(network: Network) -> tuple[Floats, Floats]:
@@ -96,5 +85,6 @@ def _bearings_deg(network: Network) -> tuple[Floats, Floats]:
 def _roads_at_end(network: Network) -> Ints:
     """How many roads meet at the end of each segment. A two-way road is one."""
     junctions = network.junctions + 1  # so that an unknown one has a number too
-    roads = np.unique(np.sort(junctions, axis=1), axis=0)
-    return np.bincount(roads.ravel())[junctions[:, 1]]
+    length_m = network.length_m.round().astype(np.int64)
+    roads = np.unique(np.column_stack([np.sort(junctions, axis=1), length_m]), axis=0)
+    return np.bincount(roads[:, :2].ravel())[junctions[:, 1]]

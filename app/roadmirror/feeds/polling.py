@@ -14,6 +14,7 @@ from roadmirror.feeds.urls import FeedUrl
 _MAX_REDIRECTS = 5
 _MAX_FETCH_S = 60.0
 _MAX_RETRY_AFTER_S = 3_600.0
+_OUR_FAULTS = (400, 401, 403, 404)
 _CONDITIONS = {b"etag": b"If-None-Match", b"last-modified": b"If-Modified-Since"}
 
 
@@ -67,8 +68,9 @@ class PolledSource:
         if response.status_code in (httpx.codes.NOT_MODIFIED, httpx.codes.NO_CONTENT):
             return []
         if not response.is_success:
+            remedy = " Check the URL and its key." if response.status_code in _OUR_FAULTS else ""
             raise self._failure(
-                f"It answers with status {response.status_code}. Check the URL and its key.",
+                f"It answers with status {response.status_code}.{remedy}",
                 _retry_after_s(response.headers.get("retry-after", "")),
             )
         body = self._read(response)

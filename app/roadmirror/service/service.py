@@ -26,6 +26,7 @@ from roadmirror.service.feed_reading import Feeds, checked_feed_urls
 from roadmirror.service.health import Health, Status
 from roadmirror.service.intake import Intake, Receipt
 from roadmirror.service.leader import Leader
+from roadmirror.service.learner import Learner, prepare_store
 from roadmirror.service.metrics import Metrics
 from roadmirror.service.publication import Publication
 from roadmirror.service.publisher import Publisher, Subscriber
@@ -62,6 +63,7 @@ class Service:
         self.metrics = Metrics(self._publisher, self.clock, self.status)
 
         store = ModelStore(settings.store)
+        prepare_store(store, settings)
         if not store.versions():
             store.load()  # says how to make a model, before an empty state is left behind
         with ExitStack() as on_failure:
@@ -84,6 +86,7 @@ class Service:
             settings, self.clock, database, models, self._publisher, self._health, self.metrics
         )
         self.closures = ClosureList(self._replica)
+        self._learner = Learner(self._replica) if settings.learn or settings.osm else None
         self.feeds = Feeds(feed_urls, self._replica, self._intake)
 
     def start(self) -> None:
@@ -101,6 +104,8 @@ class Service:
         if self._thread.is_alive():
             self._thread.join()
         self.feeds.stop()
+        if self._learner:
+            self._learner.stop()
         leader, self._leader = self._leader, None
         with closing(self._replica.database), suppress(StateError):  # the log can rebuild it
             if leader:
@@ -199,6 +204,8 @@ class Service:
         self._take_role(abstaining)
         self._writer.catch_up()
         self.closures.refresh()
+        if self._learner:
+            self._learner.step(leading=self._leader is not None)
         self.feeds.step(self._leader.lease if self._leader else None)
         if self._leader:
             self._leader.step()

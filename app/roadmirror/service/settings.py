@@ -35,6 +35,9 @@ class Settings(BaseSettings):
     min_vehicles: int = Field(DEFAULT_MIN_VEHICLES, ge=1, le=KEPT_PER_SEGMENT)
     vehicle_key: SecretStr | None = None
     feed: Annotated[tuple[str, ...], NoDecode] = Field((), repr=False)
+    osm: Path | None = None
+    timezone: str | None = None
+    learn: bool = False
     # Of one request, or one message of a feed:
     max_body_bytes: PositiveInt = 16 << 20
     max_rows: PositiveInt = 100_000

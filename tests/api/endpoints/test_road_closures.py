@@ -45,6 +45,18 @@ def test_a_closure_holds_the_slots_that_it_touches(client):
     assert client.get("/v1/closures").json()["closures"] == []
 
 
+def test_a_closure_diverts_routes_for_as_long_as_it_lasts(client, town):
+    west, south, east, north = town.area
+    question = {"from": [west, south], "to": [east, north]}
+    usual = client.post("/v1/routes", json=question).json()["segment_ids"]
+    middle = usual[len(usual) // 2]
+    close(client, middle)
+    assert middle not in client.post("/v1/routes", json=question).json()["segment_ids"]
+    along = {"segment_ids": usual}
+    assert client.post("/v1/routes", json=along).json()["closed"]
+    assert not client.post("/v1/routes", json=along | {"depart_at": NOON}).json()["closed"]
+
+
 @pytest.mark.parametrize(
     ("members", "expected"),
     [

@@ -18,6 +18,7 @@ from playwright.sync_api import expect
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network
+from tests.brokers import web_feed
 from tests.browsers import chromium, visiting
 from tests.servers import running_server
 
@@ -99,6 +100,28 @@ def test_a_guarded_server_asks_for_its_key_and_its_loss_is_shown(browser, town, 
         page.evaluate("""() => new Promise((seen) => new MutationObserver(
             () => document.body.dataset.health === "stale" && seen()
         ).observe(document.body, { attributes: true }))""")
+
+
+def test_a_closure_and_a_dead_feed_are_shown_until_they_end(browser, town, tmp_path):
+    save(town, tmp_path)
+    with (
+        web_feed() as feed,
+        serving(tmp_path, ROADMIRROR_FEED=f"{feed.url}#every_s=0.1") as server,
+        visiting(browser, server.url) as visit,
+    ):
+        page = visit.page
+        visit.ready()
+        feed.status = 503
+        closure = {"segment_ids": town.ids[:6].to_list(), "until": "2099-01-01T00:00Z"}
+        closure_id = server.client.post("/v1/closures", json=closure).json()["id"]
+        expect(page.locator("#closed")).to_contain_text("6 segments are closed")
+        expect(page.locator("#health")).to_have_text("Feed dead")
+        expect(page.locator("#warning")).to_contain_text("status 503")
+
+        feed.status = 204
+        server.client.delete(f"/v1/closures/{closure_id}")
+        expect(page.locator("#closed")).to_be_hidden()
+        expect(page.locator("#health")).to_have_text("No reports")
 
 
 class AnyOriginHandler(SimpleHTTPRequestHandler):

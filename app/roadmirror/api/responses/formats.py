@@ -12,7 +12,6 @@ from roadmirror.arrays import Ints
 from roadmirror.closures import Closures, closed_segments
 from roadmirror.engine.predictions import Predictions
 from roadmirror.exports.osrm import rate_file, speed_file
-from roadmirror.exports.speeds import mean_s
 from roadmirror.network.geojson import features
 from roadmirror.network.segments import Network
 from roadmirror.tables.writing import csv_bytes, json_bytes, parquet_bytes
@@ -69,10 +68,10 @@ def prediction_bytes(
         case Format.PARQUET:
             yield parquet_bytes(table(rows))
         case Format.OSRM:
-            yield speed_file(network, mean_s(model, predictions), closed, rows)
+            yield speed_file(network, predictions.mean_s, closed, rows)
         case Format.OSRM_RATES:
             reported = np.isfinite(predictions.observed_age_s)
-            yield rate_file(model, mean_s(model, predictions), closures, time_ms, reported, rows)
+            yield rate_file(model, predictions.mean_s, closures, time_ms, reported, rows)
 
 
 def network_geojson(network: Network, rows: Ints) -> Iterator[bytes]:

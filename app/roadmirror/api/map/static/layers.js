@@ -60,6 +60,9 @@ export function roadLayers(against, zoomShift) {
     layout: { "line-cap": "round", "line-join": "round" },
     paint: { "line-color": color, "line-width": width },
   });
+  const closureDashes = line("closed-dashes", "closed", "#ff5c7a", 1, 1.2);
+  closureDashes.layout["line-cap"] = "butt";
+  closureDashes.paint["line-dasharray"] = [1.2, 0.8];
 
   return [
     ...both("unlit", "roads", UNLIT, 1, 0),
@@ -67,6 +70,8 @@ export function roadLayers(against, zoomShift) {
     ...both("all", "roads", colour(against), 0, 0),
     ...both("outline", "roads", "#ffffff", IF_REPORTED, 2.1),
     ...both("reported", "roads", colour(against), IF_REPORTED, 0.8),
+    line("closed", "closed", "#0b1018", 1, 2.1),
+    closureDashes,
     route("route-casing", "#0b1018", 11),
     route("route", "#d9a8ff", 5),
   ];

@@ -7,11 +7,12 @@ import { RouteCard } from "./route.js";
 import { showLegend } from "./scales.js";
 import { SegmentCard } from "./segment.js";
 import { Refusal, Unreachable, getBytes, getJson } from "./server.js";
-import { showCoverage, showHealth, showScore, showTime } from "./status.js";
+import { showClosed, showCoverage, showHealth, showScore, showTime } from "./status.js";
 import { follow } from "./stream.js";
 import { readGeometry, readSpeeds } from "./wire.js";
 
 const REPORTED_FIRST_MS = 1500;
+const FEEDS_EVERY_MS = 5000;
 const LIST_LENGTH = 7;
 const TABLE_LENGTH = 100;
 const UNUSUAL = 1.1; // times the typical travel time
@@ -19,7 +20,7 @@ const UNUSUAL = 1.1; // times the typical travel time
 const chosen = (name) => $(`[name=${name}]:checked`).value;
 
 class Page {
-  #state = { connected: null, snapshot: null, reported: null };
+  #state = { connected: null, snapshot: null, reported: null, feeds: [] };
   #refreshing = null;
   #outdated = false;
 
@@ -105,6 +106,7 @@ class Page {
     }
     await Promise.all([
       this.#loadSpeeds(horizon_min),
+      this.#loadClosed(horizon_min),
       this.roads ? this.#loadSlowest(horizon_min) : this.#loadTable(horizon_min),
       this.segment.refresh(horizon_min),
       this.route?.refresh(horizon_min),
@@ -119,6 +121,24 @@ class Page {
     showTime(this.city, speeds.time);
     showCoverage(this.city, this.#state.reported);
     showHealth(this.#state);
+  }
+
+  async #loadClosed(horizon_min) {
+    const { rows } = await getJson("map/closed", { horizon_min });
+    this.roads?.showClosed(rows);
+    showClosed(rows.length);
+  }
+
+  /** A feed that fails causes no snapshot, so its status is asked for. */
+  async watchFeeds() {
+    try {
+      this.#state.feeds = (await getJson("v1/feeds")).feeds;
+      showHealth(this.#state);
+      if (!this.#state.feeds.length) return;
+    } catch (error) {
+      showFailure(error);
+    }
+    setTimeout(() => this.watchFeeds(), FEEDS_EVERY_MS);
   }
 
   async #loadSlowest(horizon_min) {
@@ -179,6 +199,7 @@ try {
     (snapshot) => page.onSnapshot(snapshot),
     () => page.onLost(),
   );
+  page.watchFeeds();
   await page.introduce();
 } catch (error) {
   showFailure(error);

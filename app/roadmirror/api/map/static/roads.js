@@ -28,6 +28,7 @@ export class RoadMap {
   #features;
   #painted;
   #against = "freeFlow";
+  #closed = "";
 
   /** Throws if the browser has no WebGL. */
   static async open(city, features, onBasemapFailed) {
@@ -61,6 +62,7 @@ export class RoadMap {
       buffer: 16,
     });
     map.addSource("selected", { type: "geojson", data: collection([]) });
+    map.addSource("closed", { type: "geojson", data: collection([]) });
     map.addSource("route", { type: "geojson", data: collection([]) });
     const zoomShift = Math.min(2, Math.max(-0.8, Math.log2(city.median_length_m / 200)));
     for (const layer of roadLayers(this.#against, zoomShift)) map.addLayer(layer);
@@ -78,6 +80,12 @@ export class RoadMap {
         this.map.setFeatureState({ source: "roads", id: row }, state);
       this.#painted[row] = code;
     });
+  }
+
+  showClosed(rows) {
+    if (String(rows) === this.#closed) return;
+    this.#closed = String(rows);
+    this.map.getSource("closed").setData(collection(rows.map((row) => this.#features[row])));
   }
 
   /** Light up every road, or only the reported ones. */

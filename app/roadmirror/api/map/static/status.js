@@ -9,18 +9,28 @@ const CLEARLY_WORSE = 1.05; // on empty roads the two errors are the same but fo
 const HEALTH = {
   live: ["Live", null],
   quiet: ["No reports", "No vehicle has reported lately. Estimates fade to typical traffic."],
+  frozen: ["Feed frozen", null],
+  dead: ["Feed dead", null],
   stale: ["Stale", "The service has stopped updating. These travel times are out of date."],
   offline: ["Offline", "The server cannot be reached. These are its last travel times. Retrying…"],
 };
 
-export function showHealth({ connected, snapshot, reported }) {
+export function showHealth({ connected, snapshot, reported, feeds }) {
   if (connected === null) return;
   let health = reported === 0 ? "quiet" : "live";
+  const failing = feeds.filter((feed) => feed.detail);
+  if (failing.length) health = failing.some((feed) => feed.state === "dead") ? "dead" : "frozen";
   if (snapshot?.stale) health = "stale";
   if (!connected) health = "offline";
   document.body.dataset.health = health;
   say($("#health"), HEALTH[health][0]);
-  say($("#warning"), HEALTH[health][1]);
+  const causes = failing.map((feed) => `The feed ${feed.name} is ${feed.state}. ${feed.detail}`);
+  say($("#warning"), HEALTH[health][1] ?? (causes.join(" ") || null));
+}
+
+export function showClosed(count) {
+  const subject = count === 1 ? "1 segment is" : `${format.count(count)} segments are`;
+  say($("#closed"), count ? `${subject} closed, and drawn with dashes.` : null);
 }
 
 export function showCoverage(city, reported) {

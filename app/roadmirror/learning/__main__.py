@@ -1,0 +1,34 @@
+"""The process of one attempt: a ``Job`` on standard input, and its ``Outcome`` on the output."""
+
+import os
+import sys
+import threading
+
+import orjson
+
+
+def _exit_with_the_server() -> None:
+    """The server holds our input open, so that ends when the server does, even by a kill."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def main() -> None:
+    if hasattr(os, "nice"):
+        os.nice(10)  # cycles and requests come first
+    given = orjson.loads(sys.stdin.buffer.readline())
+    threading.Thread(target=_exit_with_the_server, daemon=True).start()
+
+    from roadmirror.errors import RoadmirrorError
+    from roadmirror.learning.attempt import attempt
+    from roadmirror.learning.jobs import Job, Outcome
+
+    try:
+        outcome = attempt(Job(**given))
+    except RoadmirrorError as error:
+        outcome = Outcome("failed", str(error))
+    print(orjson.dumps(outcome).decode())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""An attempt to learn, seen from the server: a process, whose memory and faults are its own."""
+
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from typing import Literal
+
+import orjson
+
+_SHOWN_BYTES = 4_000
+
+
+@dataclass(frozen=True)
+class Job:
+    store: str
+    state: str = field(repr=False)  # may hold a password, so it is no argument of the process
+    incumbent: str  # the version to beat
+    osm: str | None
+    timezone: str | None
+    now_ms: int
+    last_row: int
+    only_for_new_roads: bool  # else it is for the log's news as well
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdict: Literal["better", "worse", "too_little", "unchanged", "failed"]
+    reason: str
+    output: str = ""  # what a process that crashed had printed
+
+
+class RunningJob:
+    def __init__(self, job: Job) -> None:
+        with ExitStack() as self._opened:
+            self._printed = self._opened.enter_context(tempfile.TemporaryFile())
+            self._process = self._opened.enter_context(
+                subprocess.Popen(
+                    [sys.executable, "-P", "-m", "roadmirror.learning"],
+                    bufsize=0,
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=self._printed,
+                    start_new_session=True,  # Ctrl-C is for the server, which then ends this
+                )
+            )
+            assert self._process.stdin
+            with suppress(BrokenPipeError):  # its outcome tells why
+                self._process.stdin.write(orjson.dumps(job) + b"\n")
+            self._opened = self._opened.pop_all()
+
+    def outcome(self) -> Outcome | None:
+        """None while it runs."""
+        if (status := self._process.poll()) is None:
+            return None
+        assert self._process.stdout
+        if status == 0:
+            return Outcome(**orjson.loads(self._process.stdout.read().splitlines()[-1]))
+        self._printed.seek(0)
+        output = self._printed.read()[-_SHOWN_BYTES:].decode(errors="replace")
+        cause = "was killed, as for lack of memory" if status < 0 else "crashed"
+        return Outcome("failed", f"Its process {cause}.", output=output)
+
+    def close(self) -> None:
+        self._process.kill()
+        self._opened.close()

@@ -112,6 +112,9 @@ def test_an_id_that_numbers_the_rows_is_no_vehicle(save):
     assert vehicles(fixes(save(GEOTAB, "flat.csv"))) == ["van"]
     assert vehicles(fixes(save([fix | {"Device Name": "van"} for fix in numbered]))) == ["van"]
     assert len(vehicles(fixes(save(numbered)))) == 1
+    assert vehicles(fixes(save([fix | {"id": "van", "device": "phone"} for fix in PLAIN]))) == [
+        "van"
+    ]
     at_one_moment = [fix | {"timestamp": NOW_S} for fix in numbered]
     assert len(vehicles(fixes(save(at_one_moment)))) == 6
 
@@ -315,3 +318,12 @@ def test_a_workbook_names_the_extra_that_it_needs(workbook, monkeypatch):
     monkeypatch.setitem(sys.modules, "fastexcel", None)
     with pytest.raises(InputError, match=r"pip install '\.\[excel\]'"):
         fixes(workbook)
+
+
+@pytest.mark.parametrize(
+    "entity", ["\ud800", 7, bus("1", position=[1]), bus("1", timestamp="noon")]
+)
+def test_a_malformed_feed_in_json_is_refused(entity):
+    document = {"header": {"gtfs_realtime_version": "2.0"}, "entity": [entity]}
+    with pytest.raises(InputError, match="not a whole GTFS-realtime feed"):
+        post_fixes(json.dumps(document).encode())

@@ -106,8 +106,10 @@ def _as_specified(value: Any, message: Any) -> Any:
     """Agencies' JSON spells the fields in any case, and writes ids as numbers."""
     if isinstance(value, list):
         return [_as_specified(item, message) for item in value]
-    if not isinstance(value, dict) or message is None:
-        return value
+    if message is None:
+        return value.encode(errors="replace").decode() if isinstance(value, str) else value
+    if not isinstance(value, dict):
+        raise json_format.ParseError(f"{message.name} must be an object.")
     fields = {header_key(field.name): field for field in message.fields}
     known = ((fields.get(header_key(key)), item) for key, item in value.items() if item is not None)
     return {

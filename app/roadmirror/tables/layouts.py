@@ -168,16 +168,16 @@ _ENDS = {
 _VEHICLE = "vehicle veh_id probe_id device_id taxi_id bus_id trip_id track_id trace_id"
 # Ids, then what may be an id or a name, then names.
 _TRACKER = (
-    "veh_id probe_id device_id taxi_id bus_id vehicle trip_id track_id trace_id imei unique_id "
-    "device_unique_id asset_id unit_id tracker_id car_id cab_id truck_id vehicle_ref vin device id "
-    "vehicle_number vehicle_no license_plate licence_plate plate vehicle_name device_name "
-    "asset_name unit_name"
+    "veh_id probe_id device_id taxi_id bus_id vehicle trip_id track_id trace_id imei "
+    "device_unique_id asset_id unit_id tracker_id car_id cab_id truck_id vehicle_ref vin id device "
+    "unique_id vehicle_number vehicle_no license_plate licence_plate plate vehicle_name "
+    "device_name asset_name unit_name"
 )
 _LAT, _LON = "latitude lat_deg latitude_deg", "longitude lng long lon_deg longitude_deg"
 _TIMES = {
     "timestamp": "measurement_tstamp date_time timestamp_local local_time timestamp_ms timestamp_s "
-    "time_ms unix_time epoch_ms epoch_s observed_at measured_at recorded_at fix_time gps_time "
-    "time tstamp ts device_time happened_at_time located_at recorded_at_time",
+    "time_ms unix_time epoch_ms epoch_s observed_at measured_at recorded_at fix_time time "
+    "tstamp ts gps_time device_time happened_at_time located_at recorded_at_time",
     "timestamp_utc": "date_time_utc time_utc utc_timestamp utc_date_time utc_time time_gmt utc",
     "date": "day",
 }

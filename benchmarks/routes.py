@@ -23,7 +23,7 @@ from roadmirror.observations.batch import Observations
 from roadmirror.observations.reading import read_observations
 from roadmirror.routing.routes import Planner
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 DAY_MS = 86_400_000
 HISTORY_DAYS = 28

@@ -8,7 +8,7 @@ from roadmirror.network.reading import read_network
 from roadmirror.network.segments import Network
 from roadmirror.observations.fixes import read_fixes
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 FIXES = Path("chicago/fixes.csv.gz")
 NETWORK = Path("chicago/segments.csv")

@@ -11,7 +11,7 @@ from roadmirror.observations.batch import Observations
 from roadmirror.simulation.fleet import sample_history
 from roadmirror.simulation.traffic import Traffic
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from tests.clusters import start_cluster
 from tests.conftest import MONDAY_MS
 

@@ -18,7 +18,7 @@ from roadmirror.log.transfer import copy_log
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.reading import read_observations
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.writing import write_table
 from tests.log.rows import HOUR_MS, NOON_MS, ROADS, numbered, writer_for
 from tests.network.test_correspondence import noded

@@ -14,7 +14,7 @@ import shapely
 from roadmirror.errors import InputError
 from roadmirror.network.adjacency import successions
 from roadmirror.network.reading import read_network, write_network
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from tests.tables.samples import post
 
 NODES = {"1": (10, 56), "2": (10.004, 56), "3": (10.004, 56.002), "4": (10.008, 56)}

@@ -7,7 +7,7 @@ import shapely
 from roadmirror.errors import InputError
 from roadmirror.network.reading import network_timezone, read_network, write_network
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 LINE = shapely.LineString([(10, 0), (10.01, 0), (10.02, 0)])
 LINE_M = 0.02 * 111_319.49  # along the equator

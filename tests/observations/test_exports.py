@@ -13,7 +13,7 @@ from google.transit.gtfs_realtime_pb2 import FeedMessage
 
 from roadmirror.errors import InputError, TooLargeError
 from roadmirror.network.reading import read_network
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from tests.tables.samples import NOW_MS, fixes, history, post, post_fixes
 
 NOW_S = NOW_MS // 1000

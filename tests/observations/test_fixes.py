@@ -10,7 +10,7 @@ from google.transit.gtfs_realtime_pb2 import FeedMessage
 from roadmirror.errors import InputError, TooLargeError
 from roadmirror.observations.fixes import parse_fixes, read_fixes
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from tests.tables.samples import NOW_MS, ZONE, fixes, post_fixes
 
 AARHUS = (10.0, 56.0, 10.3, 56.3)

@@ -10,7 +10,7 @@ from roadmirror.network.reading import network_timezone, read_network
 from roadmirror.network.segments import Network
 from roadmirror.observations.reading import read_observations
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from tests.tables.samples import NETWORK, NOW_MS, ZONE, history, values
 
 WIDE = pd.DataFrame(

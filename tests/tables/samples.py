@@ -10,7 +10,7 @@ from roadmirror.observations.batch import Observations
 from roadmirror.observations.fixes import parse_fixes, read_fixes
 from roadmirror.observations.reading import parse_observations, read_observations
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 ZONE = "Europe/Copenhagen"
 NOW_MS = 1_709_280_000_000  # 2024-03-01T08:00:00Z

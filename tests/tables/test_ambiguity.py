@@ -8,7 +8,7 @@ import pytest
 
 from roadmirror.errors import InputError
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.times import parse_time_ms
 from tests.tables.samples import NOW_MS, ZONE, history
 

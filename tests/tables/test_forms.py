@@ -13,7 +13,7 @@ import pytest
 
 from roadmirror.errors import InputError
 from roadmirror.tables import decoding, files
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from tests.tables.samples import USES, ZONE, history
 
 FILES = ["network", "history", "fixes"]

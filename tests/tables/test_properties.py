@@ -18,7 +18,7 @@ from roadmirror.network.segments import Network
 from roadmirror.tables.dates import spell_out
 from roadmirror.tables.iso import ISO_SHAPE, read_iso
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.times import EARLIEST_MS, LATEST_MS, parse_time_ms
 from tests.tables import samples
 from tests.tables.test_forms import FILE_FORMS, FORMS, records

@@ -14,7 +14,7 @@ from roadmirror.observations.batch import Observations
 from roadmirror.observations.reading import read_observations
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.parts import Part, input_parts
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 if TYPE_CHECKING:
     from distributed import Client

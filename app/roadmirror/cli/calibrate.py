@@ -25,16 +25,12 @@ from roadmirror.cli.learning import (
     weekend_days,
 )
 from roadmirror.cli.models import DEFAULT_STORE, Store
-from roadmirror.cli.options import (
-    console,
-    print_report,
-    progress_bars,
-    with_read_options,
-)
+from roadmirror.cli.read_flags import with_read_options
 from roadmirror.cli.stages import stage_bars
+from roadmirror.cli.terminal import console, print_report, progress_bars
 from roadmirror.errors import InputError, ModelError
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 if TYPE_CHECKING:
     from roadmirror.calibration.history import HistorySource

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from roadmirror.cli.options import progress_bars
 from roadmirror.cli.serve import AllowKeyless, Host, Port
 from roadmirror.cli.stages import stage_bars
+from roadmirror.cli.terminal import progress_bars
 
 
 def demo(

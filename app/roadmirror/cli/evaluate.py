@@ -8,8 +8,9 @@ from rich import box
 from rich.table import Column, Table
 
 from roadmirror.cli import learning
-from roadmirror.cli.options import console, progress_bars, with_read_options
+from roadmirror.cli.read_flags import with_read_options
 from roadmirror.cli.stages import stage_bars
+from roadmirror.cli.terminal import console, progress_bars
 from roadmirror.errors import InputError
 from roadmirror.tables.options import ReadOptions
 

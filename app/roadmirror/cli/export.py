@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from roadmirror.cli.models import DEFAULT_STORE, Store
-from roadmirror.cli.options import console
+from roadmirror.cli.terminal import console
 from roadmirror.errors import InputError
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from roadmirror.cli.options import console, print_report, progress_bars
+from roadmirror.cli.terminal import console, print_report, progress_bars
 from roadmirror.errors import InputError
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 if TYPE_CHECKING:
     from roadmirror.calibration.spooling import SpooledHistory

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from roadmirror.cli.options import console, print_report, progress_bars, with_read_options
+from roadmirror.cli.read_flags import with_read_options
+from roadmirror.cli.terminal import console, print_report, progress_bars
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 if TYPE_CHECKING:
     import polars as pl

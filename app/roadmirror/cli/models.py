@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from roadmirror.cli.options import console
+from roadmirror.cli.terminal import console
 from roadmirror.errors import ModelError
 
 Store = Annotated[Path, typer.Option(envvar="ROADMIRROR_STORE", help="The folder of models.")]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from roadmirror.cli.options import console
+from roadmirror.cli.terminal import console
 
 
 def network(

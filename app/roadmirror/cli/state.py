@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from roadmirror.cli.options import console, print_report
+from roadmirror.cli.terminal import console, print_report
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 app = typer.Typer(help="Back up, restore, move or export the service's log.", no_args_is_help=True)
 

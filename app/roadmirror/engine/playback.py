@@ -12,7 +12,7 @@ from roadmirror.errors import InputError
 from roadmirror.model.calendar import MINUTE_MS
 from roadmirror.model.model import Model
 from roadmirror.observations.batch import Observations
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 
 def slots_between(model: Model, start_ms: int, end_ms: int) -> range:

@@ -15,7 +15,7 @@ from roadmirror.network.reading import read_network
 from roadmirror.observations.fixes import Area, read_fixes
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.parts import Part, input_parts
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 
 
 def match_on_cluster(

@@ -19,7 +19,7 @@ from roadmirror.matching.matcher import Matcher, sorted_fixes
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.fixes import read_fixes
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.sources import list_files
 
 _MIN_SHARES = 16

@@ -22,7 +22,7 @@ from roadmirror.tables.files import read_files
 from roadmirror.tables.layouts import METRES, METRES_PER_SECOND, NETWORK, ROUNDED_ID, header_key
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.options import ReadOptions, check_timezone
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.rows import Rows, quote
 from roadmirror.tables.sources import ending, naming_faults
 from roadmirror.tables.writing import replacing, write_table

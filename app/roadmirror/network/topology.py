@@ -12,7 +12,7 @@ from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.network.geometry import Shapes
 from roadmirror.tables.flags import read_flags
 from roadmirror.tables.numbers import read_numbers
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.rows import Rows
 
 SNAP_M = 1.5

@@ -23,7 +23,7 @@ from roadmirror.tables.flags import read_flags
 from roadmirror.tables.layouts import FIXES, TIME_COLUMNS
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport, Rejection
+from roadmirror.tables.read_report import ReadReport, Rejection
 from roadmirror.tables.rows import ReadContext, Rows
 from roadmirror.tables.times import read_times_ms
 

@@ -21,7 +21,7 @@ from roadmirror.observations.wide import LongOrWide
 from roadmirror.tables.files import read_files, table_rows
 from roadmirror.tables.layouts import FIXES, NETWORK, OBSERVATIONS
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.rows import Rows, is_bare_id
 
 Kind: TypeAlias = Literal["fixes", "observations", "segments"]

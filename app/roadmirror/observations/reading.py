@@ -17,7 +17,7 @@ from roadmirror.tables.bodies import body_rows
 from roadmirror.tables.files import read_files, table_rows
 from roadmirror.tables.layouts import OBSERVATIONS
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport, Rejection
+from roadmirror.tables.read_report import ReadReport, Rejection
 from roadmirror.tables.rows import ReadContext, Rows
 
 _UNIT_SAMPLE = 10_000

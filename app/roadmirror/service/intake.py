@@ -18,7 +18,7 @@ from roadmirror.service.clock import Clock, ManualClock, iso
 from roadmirror.service.health import Health
 from roadmirror.service.metrics import Metrics
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import Rejection
+from roadmirror.tables.read_report import Rejection
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from roadmirror.tables.decoding import text_blocks
 from roadmirror.tables.delimited import delimited_rows
 from roadmirror.tables.layouts import NETWORK, Layout
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.rows import ReadContext, Rows
 from roadmirror.tables.sources import ending, find_sources, naming_faults
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from roadmirror.tables.report import ReadReport
+from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.sources import list_files
 
 _MOST_ROWS = 2_000_000

@@ -11,7 +11,7 @@ from roadmirror.arrays import Bools, Ints
 from roadmirror.errors import InputError
 from roadmirror.tables.layouts import SECOND_VEHICLE_ID, Binding, Layout, header_key, list_headers
 from roadmirror.tables.options import ReadOptions
-from roadmirror.tables.report import EXAMPLES_KEPT, ReadReport, Rejection
+from roadmirror.tables.read_report import EXAMPLES_KEPT, ReadReport, Rejection
 
 # An option settles each of these for the whole file, so reading on would only lose rows.
 _UNSETTLED = {"ambiguous_number", "ambiguous_date", "missing_timezone", "missing_unit"}

@@ -1,4 +1,4 @@
-"""What the commands share: the flags that say how to read a file, and the terminal."""
+"""The flags that say how to read a file, which the commands share."""
 
 import functools
 import inspect
@@ -6,14 +6,9 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from roadmirror.errors import InputError
 from roadmirror.tables.options import DateOrder, DecimalMark, ReadOptions, RepeatedHour, SpeedUnit
-from roadmirror.tables.report import ReadReport
-
-_WARNINGS_SHOWN = 10
 
 
 def _flag(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -84,35 +79,3 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     run.__dict__["__signature__"] = inspect.Signature(parameters)
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
-
-
-def console(*, stderr: bool = False) -> Console:
-    """A console that prints users' text as it is: no markup, colouring or wrapping."""
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
-
-
-def progress_bars() -> Progress:
-    """Bars on standard error that vanish when done, and stay out of a redirected log."""
-    terminal = console(stderr=True)
-    return Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-        console=terminal,
-        transient=True,
-        disable=not terminal.is_terminal,
-    )
-
-
-def print_report(report: ReadReport, *, stderr: bool = True) -> None:
-    """Say what was read, what was dropped and why."""
-    terminal = console(stderr=stderr)
-    if report.rows_read:
-        terminal.print(f"Read {report.rows_read:,} rows and kept {report.rows_kept:,}.")
-    for line in report.describe_drops():
-        terminal.print(line)
-    for warning in report.warnings[:_WARNINGS_SHOWN]:
-        terminal.print(f"Warning: {warning}", style="yellow")
-    if len(report.warnings) > _WARNINGS_SHOWN:
-        terminal.print(f"... and {len(report.warnings) - _WARNINGS_SHOWN:,} more warnings.")

@@ -4,13 +4,17 @@ import importlib
 import pkgutil
 import tempfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 import roadmirror
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
 from roadmirror.engine.engine import Engine
 from roadmirror.model.store import ModelStore
+from roadmirror.observations.batch import Observations
 from roadmirror.routing.routes import Planner
 from roadmirror.service.service import Service
 from roadmirror.service.settings import Settings
@@ -27,7 +31,10 @@ LARGE_CITY = 40_000  # segments: enough for the solver to use its threads
 
 def calibrate_and_serve(folder: Path) -> None:
     traffic = Traffic(grid_city(60))
-    history = History.of(sample_history(traffic, START_MS - 4_320 * MINUTE_MS, 3, coverage=0.2))
+    past = Observations.concat(list(sample_history(traffic, START_MS - 4_320 * MINUTE_MS, 3, 0.2)))
+    # Half of the readings name a vehicle, so that both ways of learning are compiled.
+    vehicle = np.maximum(np.arange(len(past)) % 40 - 19, 0)
+    history = History.of([replace(past, vehicle=vehicle)])
     ModelStore(folder / "store").save(calibrate(traffic.network, history, "UTC", effort=0.05))
     fleet = Fleet(traffic, 10, START_MS)
     settings = Settings(store=folder / "store", state=str(folder / "state"), clock="manual")

@@ -16,11 +16,11 @@ def folder() -> Path:
     return Path(data).resolve() / "san_francisco"
 
 
-def fixes(cabs: int) -> pl.DataFrame:
-    """Those made with a passenger, in time order."""
+def fixes(cabs: int, *, fares_only: bool = True) -> pl.DataFrame:
+    """In time order: those made with a passenger, or all."""
     return (
         pl.read_parquet(folder() / "fixes.parquet")
-        .filter("occupied", pl.col("cab") < cabs)
+        .filter(pl.col("occupied") | (not fares_only), pl.col("cab") < cabs)
         .sort("epoch_s", "cab")
         .select(
             vehicle_id=pl.col("cab").cast(pl.String),
@@ -33,7 +33,8 @@ def fixes(cabs: int) -> pl.DataFrame:
 
 def trips(days: int) -> pl.DataFrame:
     """``departure_s``, ``duration_s``, ``segment_ids``, ``origin`` and ``destination``."""
-    every = pl.read_parquet(folder() / "trips.parquet").sort("departure_s")
+    every = pl.read_parquet(folder() / "trips.parquet").with_row_index("trip")
+    every = every.sort("departure_s", maintain_order=True)
     return every.filter(pl.col("departure_s") < LIVE_FROM_S + days * DAY_S)
 
 

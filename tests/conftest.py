@@ -12,6 +12,7 @@ from roadmirror.model.store import ModelStore
 from roadmirror.simulation.city import grid_city
 from roadmirror.simulation.fleet import sample_history
 from roadmirror.simulation.traffic import Traffic
+from tests.fleets import drive, in_traffic
 
 MONDAY_MS = 1_709_510_400_000  # 2024-03-04, 00:00 UTC
 
@@ -53,3 +54,10 @@ def town_store(tmp_path_factory, town):
 @pytest.fixture(scope="session")
 def town_model(town_store):
     return ModelStore(town_store).load()
+
+
+@pytest.fixture(scope="session")
+def fleet_model(town):
+    """A model of the town, from a week of 20 simulated vehicles' trips."""
+    history = History.of([drive(town, MONDAY_MS, 7, 20, in_traffic(town))])
+    return calibrate(town, history, "UTC", effort=0.5)

@@ -15,7 +15,7 @@ from roadmirror.errors import InputError
 from roadmirror.tables.options import ReadOptions
 
 if TYPE_CHECKING:
-    from roadmirror.evaluation.evaluate import Evaluation
+    from roadmirror.evaluation.findings import Findings
 
 
 @with_read_options
@@ -32,16 +32,22 @@ def evaluate(
     ] = None,
     slot_min: learning.SlotMin = None,
     weekend: learning.Weekend = None,
-    seed: Annotated[int, typer.Option(min=0, help="Decides which readings are hidden.")] = 0,
+    holidays: learning.Holidays = None,
+    seed: Annotated[int, typer.Option(min=0, help="Decides what is hidden.")] = 0,
 ) -> None:
     """Measure whether the model is worth running on a network, and with how many vehicles."""
     import numpy as np
 
     from roadmirror.evaluation.evaluate import evaluate
+    from roadmirror.evaluation.findings import sensor_findings
+    from roadmirror.evaluation.fleet_findings import fleet_findings
+    from roadmirror.evaluation.fleet_sizes import evaluate_fleet
     from roadmirror.evaluation.report import render
+    from roadmirror.model.calendar import DEFAULT_SLOT_MS, Calendar
     from roadmirror.tables.writing import replacing
 
-    paths, days_off = learning.history_paths(history, more_history), learning.weekend_days(weekend)
+    paths = learning.history_paths(history, more_history)
+    days_off = learning.weekend_days(weekend), learning.holiday_dates(holidays)
     if not paths and not state:
         raise InputError("There is nothing to evaluate on. Give --history, --state or both.")
     if out.suffix.lower() not in (".html", ".htm"):
@@ -54,24 +60,30 @@ def evaluate(
         zone, slot_ms = options.timezone or "UTC", slot_min and slot_min * 60_000
         with progress_bars() as bars:
             progress = stage_bars(bars)
-            result = evaluate(roads, rows, zone, slot_ms, progress, days_off, days=days, seed=seed)
-        file.write(render(result).encode())
-    _print(result)
+            if np.count_nonzero(rows.vehicle) > len(rows) / 2:
+                calendar = Calendar(zone, slot_ms or DEFAULT_SLOT_MS, *days_off)
+                by_size = evaluate_fleet(roads, rows, calendar, progress, days=days, seed=seed)
+                found, page = fleet_findings(by_size), render(by_size)
+            else:
+                result = evaluate(
+                    roads, rows, zone, slot_ms, progress, *days_off, days=days, seed=seed
+                )
+                found, page = sensor_findings(result), render(result)
+        file.write(page.encode())
+    _print(found)
     console().print(f"Wrote {out}.")
 
 
-def _print(result: "Evaluation") -> None:
-    from roadmirror.evaluation import findings
-
-    columns = (Column(_on_two_lines(name), justify="right") for name in findings.HEADER)
+def _print(found: "Findings") -> None:
+    columns = (Column(_on_two_lines(name), justify="right") for name in found.header)
     table = Table(
         *columns, box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False
     )
-    for row in findings.table_rows(result):
+    for row in found.rows:
         table.add_row(*row)
-    verdict, terminal = findings.verdict(result), console()
-    terminal.print(findings.scope(result), "", table, "", sep="\n", soft_wrap=False)
-    terminal.print(findings.LEGEND, end="\n\n", soft_wrap=False)
+    verdict, terminal = found.verdict, console()
+    terminal.print(found.scope, "", table, "", sep="\n", soft_wrap=False)
+    terminal.print(found.legend, end="\n\n", soft_wrap=False)
     terminal.print(verdict.headline, style="bold", soft_wrap=False)
     terminal.print(*verdict.remarks, sep="\n", soft_wrap=False)
 

@@ -1,7 +1,7 @@
 """What ``calibrate`` and ``evaluate`` share: the flags and the files that a model is made from."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
@@ -17,10 +17,11 @@ from roadmirror.tables.read_report import ReadReport
 if TYPE_CHECKING:
     from roadmirror.calibration.spooling import SpooledHistory
     from roadmirror.network.segments import Network
+    from roadmirror.observations.batch import Observations
 
 NetworkFile = Annotated[Path, typer.Option(help="The road segments.")]
 HistoryFiles = Annotated[
-    list[Path] | None, typer.Option(help="Files or folders of past observations.")
+    list[Path] | None, typer.Option(help="Files or folders of past observations or GPS fixes.")
 ]
 # An option takes one value, so the rest of `--history a.csv b.csv` arrives as arguments.
 MoreHistory = Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="")]
@@ -107,7 +108,6 @@ def load_history(
     from roadmirror.calibration import spooling
     from roadmirror.log.carrying import CarryReport
     from roadmirror.log.history import read_history, read_vehicle_key
-    from roadmirror.observations.reading import read_observations
 
     # Under the log's key, a vehicle in the files is the same one as in the log.
     key = load_settings().hashing_key(read_vehicle_key(state)) if state and paths else b""
@@ -115,9 +115,7 @@ def load_history(
     with ExitStack() as stack:
         with progress_bars() as bars:
             bars.add_task("Reading the history", total=None)
-            files = (
-                read_observations(paths, network, options, report, vehicle_key=key) if paths else ()
-            )
+            files = _read_or_match(paths, network, options, report, key)
             logged = read_history(state, network, from_ms, carried, served) if state else ()
             recent = (rows[rows.time_ms >= from_ms] for rows in chain(files, logged))
             history = stack.enter_context(spooling.spooled(recent))
@@ -135,3 +133,21 @@ def load_history(
             f"To bound memory, work on the whole network used only the newest "
             f"{spooling.MOST_ROWS:,} observations, from {cut:%Y-%m-%dT%H:%MZ} on."
         )
+
+
+def _read_or_match(
+    paths: list[Path], network: "Network", options: ReadOptions, report: ReadReport, key: bytes
+) -> Iterator["Observations"]:
+    from roadmirror.matching.whole_files import traversals_in
+    from roadmirror.observations.inspection import find_kind
+    from roadmirror.observations.reading import read_observations
+
+    of_fixes = []
+    for path in paths:
+        with suppress(InputError):  # reading it as observations will say what is wrong
+            if find_kind(path, options, network) == "fixes":
+                of_fixes.append(path)
+    if others := [path for path in paths if path not in of_fixes]:
+        yield from read_observations(others, network, options, report, vehicle_key=key)
+    if of_fixes:
+        yield from traversals_in(of_fixes, network, options, report, key)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.compiled import kernel
+from roadmirror.compiled import inline, kernel
 from roadmirror.engine.votes import Sightings, Votes
 from roadmirror.ising.solver import Convergence, MirrorSolver
 from roadmirror.model.delays import FADES_MIN, JAM_FADE_MIN, PARTS, Delays, capped
@@ -19,7 +19,7 @@ from roadmirror.model.model import Model
 
 DEFAULT_MIN_VEHICLES = 3
 _LOG_ODDS_A_SIGNAL = 0.5
-_REACH_A_VEHICLE = np.log(1.25)  # how far each vehicle that was there can move a segment
+_REACH_A_VEHICLE = np.log(1.2)  # how far each vehicle that was off the usual time can move a road
 _LEAST_TO_AGREE = 3
 _LEAST_JAM_NOISE = 0.2
 
@@ -60,7 +60,7 @@ class Spreader:
         level = np.ones(size, np.float32) if model.has_history else self._level(votes)
         votes = votes._replace(due_s=votes.due_s * level[votes.segment])
         delay = capped(votes.seconds, votes.due_s) - np.float32(model.delays.centre)
-        count, total = _by_segment(votes.segment, age, delay, fading[:2], size)
+        count, total, unusual = _by_segment(votes.segment, age, delay, fading[:2], size)
 
         parts, signal = np.empty((size, len(PARTS)), np.float32), model.delays.signal
         strength = count * (signal / model.delays.noise) ** 2
@@ -72,7 +72,7 @@ class Spreader:
         for part, area, usual_s in ((2, areas.district, 300), (3, areas.city, 600)):
             parts[:, part] = _by_area(votes, delay, fading[part][age], area, usual_s, 5.0)
 
-        limit = _REACH_A_VEHICLE * _most_nearby(model.graph.edges, count[1])
+        limit = _REACH_A_VEHICLE * _most_nearby(model.graph.edges, unusual)
         jam, jam_trust = self._jams(votes, age * model.calendar.slot_min)
         seen = np.bincount(votes.segment, minlength=size).astype(np.float32)
         delays = Delays(level, parts, limit.astype(np.float32), jam, jam_trust, pin[0], seen)
@@ -91,10 +91,10 @@ class Spreader:
         )
         for area, usual_s, prior in groups:
             so_far = votes._replace(due_s=votes.due_s * level[votes.segment])
-            delay = capped(votes.seconds, so_far.due_s)
+            delay = capped(votes.seconds, so_far.due_s) - np.float32(self._model.delays.centre)
             step = np.log1p(_by_area(so_far, delay, unfaded, area, usual_s, prior))
             if area is groups[-1][0]:
-                reach = _REACH_A_VEHICLE / 2 * np.bincount(votes.segment, minlength=size)
+                reach = _REACH_A_VEHICLE / 2 * np.bincount(votes.segment, _unusual(delay), size)
                 step = np.clip(step, -reach, reach)
             level *= np.exp(step)
         # While a lone vehicle is all that is known, its pace may be its own.
@@ -126,19 +126,28 @@ class Spreader:
         return jam, trust
 
 
+@inline
+def _unusual(delay: Floats) -> Floats:
+    """A vote begins to count as unusual when it is a tenth off, and does in full at a fifth."""
+    share: Floats = np.minimum(np.maximum(np.abs(delay) * 10 - 1, 0), 1)
+    return share
+
+
 @kernel
 def _by_segment(
     segment: Ints, age: Ints, delay: Floats, fading: Floats, size: int
-) -> tuple[Floats, Floats]:
-    """For each row of ``fading``: the faded number of votes, and the faded sum of their delays."""
-    count = np.zeros((len(fading), size), np.float32)
-    total = np.zeros((len(fading), size), np.float32)
-    for part in range(len(fading)):
-        for row in range(len(segment)):
-            weight = fading[part, age[row]]
-            count[part, segment[row]] += weight
-            total[part, segment[row]] += weight * delay[row]
-    return count, total
+) -> tuple[Floats, Floats, Floats]:
+    """For each of two ways of fading, the number of votes and the sum of their delays; and for
+    the slower, the number of unusual votes.
+    """
+    count, total = np.zeros((2, size), np.float32), np.zeros((2, size), np.float32)
+    unusual = np.zeros(size, np.float32)
+    for row, at in enumerate(segment):
+        for part in range(2):
+            count[part, at] += fading[part, age[row]]
+            total[part, at] += fading[part, age[row]] * delay[row]
+        unusual[at] += fading[1, age[row]] * _unusual(delay[row])
+    return count, total, unusual
 
 
 @kernel
@@ -170,7 +179,7 @@ def _by_area(
 
 @kernel
 def _most_nearby(edges: Ints, count: Floats) -> Floats:
-    """The most votes on each segment or a neighbour, and at least 1."""
+    """The highest count of each segment or a neighbour, and at least 1."""
     most = np.maximum(count, np.float32(1))
     for edge in range(len(edges)):
         first, second = edges[edge, 0], edges[edge, 1]

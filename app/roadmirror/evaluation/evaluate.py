@@ -1,4 +1,4 @@
-"""Measures the model on the last days of a history, by coverage and horizon."""
+"""Measures the model on the last days of sensors' readings, by coverage and horizon."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -72,13 +72,16 @@ def evaluate(
     slot_ms: int | None = None,
     progress: Progress = no_progress,
     weekend: tuple[int, ...] = WEEKEND,
+    holidays: frozenset[int] = frozenset(),
     *,
     days: int | None = None,
     seed: int = 0,
 ) -> Evaluation:
     """Calibrate without the last ``days``, then replay them through the service's engine."""
-    earlier, later = split_days(observations, Calendar(timezone), days)
-    model = calibrate(network, History.of([earlier]), timezone, slot_ms, progress, weekend)
+    earlier, later = split_days(observations[observations.vehicle == 0], Calendar(timezone), days)
+    model = calibrate(
+        network, History.of([earlier]), timezone, slot_ms, progress, weekend, holidays
+    )
     return assess(model, HeldOut.of(later, model, seed), progress)
 
 

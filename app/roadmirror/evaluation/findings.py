@@ -1,11 +1,12 @@
 """An evaluation in words and as a table, for the terminal and the report alike."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import ceil
 from typing import NamedTuple
 
 from roadmirror.evaluation.evaluate import Evaluation, Trial
 from roadmirror.evaluation.holdout import COVERAGES
+from roadmirror.model.model import Model
 
 WORTHWHILE_GAIN = 0.10  # on the time-of-day median
 FEW_VEHICLES_COVERAGE = 0.10
@@ -36,6 +37,22 @@ class Verdict(NamedTuple):
     worthwhile: bool
     headline: str
     remarks: list[str]
+
+
+class Findings(NamedTuple):
+    """What the terminal prints of any evaluation, and what its report begins with."""
+
+    scope: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    legend: str
+    verdict: Verdict
+
+
+def sensor_findings(evaluation: Evaluation) -> Findings:
+    return Findings(
+        scope(evaluation), HEADER, [*table_rows(evaluation)], LEGEND, verdict(evaluation)
+    )
 
 
 def percent(coverage: float) -> str:
@@ -108,16 +125,18 @@ def _comparisons(evaluation: Evaluation, trial: Trial) -> Iterator[str]:
 
 
 def _cautions(evaluation: Evaluation) -> Iterator[str]:
-    within = [trial.within_interval for trial in evaluation.trials]
-    if min(within) < _SOUND_INTERVAL[0] or max(within) > _SOUND_INTERVAL[1]:
-        yield (
-            f"Trust the intervals less: they hold {min(within):.0%} to {max(within):.0%} of the "
-            "hidden readings, and should hold 80%."
-        )
+    yield from cautions(evaluation.model, [trial.within_interval for trial in evaluation.trials])
     reached = evaluation.nowcasts[-1].coverage
     if reached < COVERAGES[-1]:
         yield f"This history is too sparse to test more than {percent(reached)} coverage."
-    if evaluation.model.summary["history"]["days"] < _FAIR_HISTORY_DAYS:
+
+
+def cautions(model: Model, within_interval: Sequence[float]) -> Iterator[str]:
+    least, most = min(within_interval), max(within_interval)
+    if least < _SOUND_INTERVAL[0] or most > _SOUND_INTERVAL[1]:
+        held = " to ".join(dict.fromkeys(f"{share:.0%}" for share in (least, most)))
+        yield f"Trust the intervals less: they hold {held} of what was hidden, and should hold 80%."
+    if model.summary["history"]["days"] < _FAIR_HISTORY_DAYS:
         yield f"With under {_FAIR_HISTORY_DAYS} days to learn from, take all this as a first look."
 
 

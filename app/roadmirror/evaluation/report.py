@@ -12,27 +12,34 @@ from roadmirror import __version__
 from roadmirror.evaluation import findings
 from roadmirror.evaluation.charts import Chart, Series
 from roadmirror.evaluation.evaluate import Evaluation, Trial
+from roadmirror.evaluation.fleet_findings import fleet_charts, fleet_findings
+from roadmirror.evaluation.fleet_sizes import FleetEvaluation
 
 _WORST_SEGMENTS = 15
 _SEGMENTS_DRAWN = 2
 _LEAST_READINGS = 10  # fewer say little about a segment
 
 
-def render(evaluation: Evaluation) -> str:
+def render(evaluation: Evaluation | FleetEvaluation) -> str:
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("roadmirror.evaluation", "."),
+        loader=jinja2.PackageLoader("roadmirror.evaluation", "templates"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    if isinstance(evaluation, FleetEvaluation):
+        return templates.get_template("fleet.html").render(
+            version=__version__, found=fleet_findings(evaluation), charts=fleet_charts(evaluation)
+        )
     ranked = worst_segments(evaluation)
     drawn = ranked.filter(pl.col("readings") >= pl.col("readings").median()).head(_SEGMENTS_DRAWN)
-    return templates.get_template("report.html").render(
+    return templates.get_template("sensors.html").render(
         version=__version__,
+        found=findings.sensor_findings(evaluation),
+        charts=_overview(evaluation),
         findings=findings,
         evaluation=evaluation,
-        charts=_overview(evaluation),
         worst=ranked.head(_WORST_SEGMENTS).to_dicts(),
         days=[_day(evaluation, *row) for row in drawn.select("segment", "id").rows()],
     )

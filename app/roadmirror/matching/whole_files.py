@@ -14,10 +14,12 @@ import polars as pl
 
 from roadmirror.errors import InputError
 from roadmirror.matching.cleaning import count_outcomes
-from roadmirror.matching.diagnosis import count_traces
+from roadmirror.matching.diagnosis import count_traces, diagnose
 from roadmirror.matching.matcher import Matcher, sorted_fixes
+from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.fixes import read_fixes
+from roadmirror.observations.vehicle_ids import hash_vehicles
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.sources import list_files
@@ -85,6 +87,23 @@ def match_files(
             if len(running) > threads:
                 yield running.popleft().result()
         yield from (future.result() for future in running)
+
+
+def traversals_in(
+    paths: Sequence[Path], network: Network, options: ReadOptions, report: ReadReport, key: bytes
+) -> Iterator[Observations]:
+    """The same as observations, with vehicle ids hashed under ``key``."""
+    counts, traces = Counter[str](), Counter[str]()
+    for share in tally(match_files(paths, Matcher(network), options, report), counts, traces):
+        table = share.observations
+        yield Observations.of(
+            network.rows(table["segment_id"]),
+            table["timestamp"].dt.epoch("ms"),
+            table["travel_time_s"],
+            vehicle=hash_vehicles(table["vehicle_id"], key),
+        )
+    if cause := diagnose(counts, traces, lambda: network):
+        report.warn(cause)
 
 
 def _put_aside(chunks: Iterator[pl.DataFrame], folder: Path) -> pl.LazyFrame:

@@ -18,7 +18,10 @@ JAM_FADE_MIN = 30.0
 
 # Where no history has measured them: about what taxis show in a city with signals.
 ASSUMED_SIGNAL, ASSUMED_NOISE = 0.15, 0.42
-ASSUMED_WEIGHTS = np.array([0.8, 0.3, 0.25, 0.1], np.float32)
+ASSUMED_WEIGHTS = np.array([0.8, 0.3, 0.25, 0.2], np.float32)
+# With no history at all, the areas' delays must also stand for the time of day.
+_WEIGHTS_ALL_DAY = np.array([0.8, 0.3, 0.6, 0.7], np.float32)
+_CENTRE_ALL_DAY = -0.02
 
 
 def capped(seconds: Floats, due_s: Floats) -> Floats:
@@ -36,9 +39,11 @@ class DelayModel:
     centre: float = 0.0  # the mean capped delay in usual traffic
 
     @classmethod
-    def assumed(cls, size: int) -> "DelayModel":
+    def assumed(cls, size: int, *, has_history: bool) -> "DelayModel":
         signal, noise = (np.full(size, sd, np.float32) for sd in (ASSUMED_SIGNAL, ASSUMED_NOISE))
-        return cls(signal, noise, ASSUMED_WEIGHTS)
+        if has_history:
+            return cls(signal, noise, ASSUMED_WEIGHTS)
+        return cls(signal, noise, _WEIGHTS_ALL_DAY, _CENTRE_ALL_DAY)
 
 
 class Delays(NamedTuple):

@@ -17,6 +17,11 @@ class Means:
     # holds ratios to its mean, and the mean gives the day's shape.
     scale_profile: Bools
 
+    def through_the_week(self) -> Floats:
+        """``(N, 3)``: each segment's least, middle and most seconds."""
+        steps = self.table.min(axis=0), self.table.mean(axis=0), self.table.max(axis=0)
+        return np.exp(unpacked(np.column_stack(steps)))
+
     def at(self, segments: Ints, periods: Floats) -> Floats:
         """Seconds, interpolated between the middles of the periods."""
         day_type, of_day = np.divmod(periods, DAY_PERIODS)

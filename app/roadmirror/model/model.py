@@ -76,7 +76,9 @@ class Model:
 
     @cached_property
     def delays(self) -> DelayModel:
-        return self.learnt_delays or DelayModel.assumed(len(self.network))
+        return self.learnt_delays or DelayModel.assumed(
+            len(self.network), has_history=self.has_history
+        )
 
     @property
     def has_history(self) -> bool:

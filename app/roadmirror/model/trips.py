@@ -21,6 +21,7 @@ class TripFactors:
 
     segment: Floats  # (N, 3): for any leg, and further for a trip's first and for its last
     turn: Floats  # by row of the model's turns, on the leg before the turn
+    week_s: Floats  # (N, 3): the segment's least, middle and most seconds through the week
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +31,19 @@ class TripModel:
     factors: TripFactors
     limits: Floats  # (2, features): inputs are held within what training saw
     perceptron: Perceptron
-    # On the three points, for a trip that is known by its ends only: drivers find other ways.
+    # For a trip that is known by its ends only, since drivers find other ways than the best: a
+    # weight for each input and for 1 give the log of a factor; the last two widen the interval.
     detour: Floats
 
-    def __call__(self, sum_s: Floats, features: Floats) -> Floats:
+    def __call__(self, sum_s: Floats, features: Floats, *, by_ends: bool = False) -> Floats:
         """The 10%, 50% and 90% points in seconds, ``(3, trips)``."""
-        return trip_points(sum_s, self.perceptron(standardised(features, self.limits)))
+        inputs = standardised(features, self.limits)
+        points = trip_points(sum_s, self.perceptron(inputs))
+        if by_ends:
+            constant, down, up = self.detour[-3:]
+            longer = np.clip(inputs @ self.detour[:-3] + constant, 0, MOST_CORRECTION)
+            points *= np.exp(longer + np.array([[-down], [0], [up]]))
+        return points
 
 
 def standardised(features: Floats, limits: Floats) -> Floats:
@@ -47,6 +55,6 @@ def standardised(features: Floats, limits: Floats) -> Floats:
 def trip_points(sum_s: Floats, outputs: Floats) -> Floats:
     """With all outputs zero, the interval is that of taxis in a city with signals."""
     median_s = sum_s * np.exp(MOST_CORRECTION * np.tanh(outputs[:, 0]))
-    reach = np.minimum(2.8 * np.sqrt(1 / np.maximum(sum_s, 1) + 1 / 600), 0.7)
+    reach = np.minimum(3.3 * np.sqrt(1 / np.maximum(sum_s, 1) + 1 / 1300), 0.7)
     down, up = reach * np.exp(outputs[:, 1:].T.clip(-4, 2))
     return np.array([median_s * np.exp(-down), median_s, median_s * np.exp(up)])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.model.calendar import DAY_PERIODS, DAY_TYPES
+from roadmirror.model.calendar import DAY_PERIODS, DAY_TYPES, MINUTE_MS
 from roadmirror.model.delays import Delays
 from roadmirror.model.model import Model
 from roadmirror.model.trips import FIRST, LAST, MIDDLE, TripFactors
@@ -97,6 +97,9 @@ def describe(
     kind, noise = paths.by_turn(model.turns.kind, 0), model.delays.noise[segment]
     day_type, of_day = np.divmod(model.calendar.periods(depart_slot), DAY_PERIODS)
     angles = np.outer([1, 2, 3], 2 * np.pi * of_day / DAY_PERIODS)
+    slot, half_hour = paths.spread(depart_slot), max(30 * MINUTE_MS // model.slot_ms, 1)
+    now_s, later_s = (total(model.mean_at(segment, slot + ahead)) for ahead in (0, half_hour))
+    least_s, middle_s, most_s = total(factors.week_s[segment]).T
     features = [
         np.log(sum_s),
         np.log(length_m / sum_s),
@@ -111,6 +114,7 @@ def describe(
         mean(model.delays.signal[segment]),
         np.sqrt(total((noise * live_s) ** 2)) / sum_s,
         *np.arcsinh(np.hstack([start, end]).T / 2000),
+        *np.log([now_s / middle_s, later_s / now_s, most_s / least_s]),
         *np.sin(angles),
         *np.cos(angles),
         *(day_type == np.arange(DAY_TYPES)[:, None]),

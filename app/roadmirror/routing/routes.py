@@ -19,7 +19,7 @@ from roadmirror.network.segments import Network
 from roadmirror.routing.legs import Legs, Paths
 from roadmirror.routing.search import Path, RoadGraph, Timetable
 from roadmirror.routing.snapping import Nearby, Point, course, has_lines, roads_near
-from roadmirror.routing.trip_times import LEAST_TRIP_S, LegTimes, time_trip
+from roadmirror.routing.trip_times import LegTimes, time_trip
 
 _LATE_FADE_MIN = 60.0  # Past the last forecast, what is left of the evidence falls by e in this.
 _SEARCHED_AHEAD_S = 3600
@@ -160,16 +160,12 @@ class Planner:
         live = LegTimes(share * low_s, share * median_s, share * high_s)
         usual = LegTimes(*(column * (typical_s / median_s) for column in live))
         points, usual_points = (
-            time_trip(model, paths, legs, times, self._slot)
+            time_trip(model, paths, legs, times, self._slot, by_ends=by_ends)
             for legs, times in (
                 (Legs(length_m, usual_s, factor, delays), live),
                 (Legs.usual(length_m, usual_s), usual),
             )
         )
-        if by_ends and model.trips:
-            # Between near points there is no other way to find.
-            detour = model.trips.detour ** min(usual_s.sum() / LEAST_TRIP_S, len(segment) - 1, 1)
-            points, usual_points = np.sort(points * detour), usual_points * detour
         total_s = float((turning * mean_s).sum())
         closed, from_s, until_s = self._closed.T[..., None]
         return Route(

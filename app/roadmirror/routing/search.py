@@ -21,7 +21,7 @@ from roadmirror.routing.snapping import Nearby
 
 # These steer the search, and are no part of a route's time.
 _TURN_COSTS_S = np.array([0, 3, 5, 30], np.float32)  # by kind: straight, right, left, U-turn
-_RARE_TURN_S = 4.0  # for each factor of e by which drivers prefer another way out of a segment
+_RARE_TURN_S = 8.0  # for each factor of e by which drivers prefer another way out of a segment
 _DOUBT = 1.0  # a segment costs this share more while nobody has driven it
 
 

@@ -6,9 +6,9 @@ A model that has seen whole trips has learnt them. Any other adds up its segment
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from roadmirror.arrays import Floats
+from roadmirror.compiled import kernel
 from roadmirror.model.model import Model
 from roadmirror.model.trips import trip_points
 from roadmirror.routing.legs import Legs, Paths, describe
@@ -21,7 +21,7 @@ LEAST_TRIP_LEGS, LEAST_TRIP_S = 4, 60.0
 _DECAY = 0.8
 # With no history: a trip's median over its mean, and the reach of its interval in log time, over
 # that of a calibrated model and while no vehicle has yet driven the path.
-_MEDIAN_A_MEAN, _UNLEARNT_STRETCH, _UNDRIVEN_REACH = 0.99, 1.1, 0.3
+_MEDIAN_A_MEAN, _UNLEARNT_STRETCH, _UNDRIVEN_REACH = 0.975, 1.2, 0.3
 
 
 class LegTimes(NamedTuple):
@@ -32,13 +32,21 @@ class LegTimes(NamedTuple):
     high_s: Floats
 
 
-def time_trip(model: Model, path: Paths, legs: Legs, times: LegTimes, depart_slot: int) -> Floats:
+def time_trip(
+    model: Model,
+    path: Paths,
+    legs: Legs,
+    times: LegTimes,
+    depart_slot: int,
+    *,
+    by_ends: bool = False,
+) -> Floats:
     """The 10%, 50% and 90% points of one path."""
     mean_s = legs.usual_s * legs.factor
     total_s, usual_s = mean_s.sum(keepdims=True), float(legs.usual_s.sum())
     if model.trips is not None:
         features = describe(model, model.trips.factors, path, legs, np.array([depart_slot]))
-        whole = model.trips(*features)[:, 0]
+        whole = model.trips(*features, by_ends=by_ends)[:, 0]
     elif not model.has_history:
         whole = trip_points(_MEDIAN_A_MEAN * total_s, np.zeros((1, 3)))[:, 0]
         undriven = (mean_s / (1 + legs.delays.votes / 2)).sum() / max(total_s[0], 1e-9)
@@ -61,7 +69,7 @@ def summed(mean_s: Floats, times: LegTimes, correlation: tuple[float, float]) ->
     """
     low_s, median_s, high_s = (column.astype(np.float64) for column in times)
     down_s, up_s, width_s = (
-        combined_spread(spread_s, *correlation)
+        combined_spread(spread_s, *map(float, correlation))
         for spread_s in (median_s - low_s, high_s - median_s, high_s - low_s)
     )
     # 1 for one segment, and 1/n for n that err independently.
@@ -72,13 +80,17 @@ def summed(mean_s: Floats, times: LegTimes, correlation: tuple[float, float]) ->
     return np.array([low, middle_s, middle_s + up_s - evening_s])
 
 
+@kernel
 def combined_spread(spread_s: Floats, adjacent: float, distant: float) -> float:
     """``sqrt(dᵀ R d)`` for the spreads ``d`` along a path, in O(n).
 
     ``R[i, j] = distant + (adjacent - distant) * decay^(|i - j| - 1)`` off the diagonal: one error
     that the whole city shares, one that fades along the road, and each segment's own.
     """
-    nearby = max(adjacent - distant, 0.0)
-    behind = signal.lfilter([0.0, 1.0], [1.0, -_DECAY], spread_s)  # Σ over j < i, decayed
-    own = (1 - distant) * spread_s @ spread_s
-    return float(np.sqrt(own + 2 * nearby * spread_s @ behind + distant * spread_s.sum() ** 2))
+    squares = products = behind = 0.0  # behind: Σ over j < i, decayed
+    for spread in spread_s:
+        squares += spread**2
+        products += spread * behind
+        behind = _DECAY * behind + spread
+    nearby = 2 * max(adjacent - distant, 0.0) * products
+    return float(np.sqrt((1 - distant) * squares + nearby + distant * spread_s.sum() ** 2))

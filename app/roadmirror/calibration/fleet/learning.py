@@ -11,25 +11,26 @@ from typing import Any
 
 import numpy as np
 
-from roadmirror.arrays import Bools, Ints
+from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.calibration.fleet.backtest import Backtest, backtest
 from roadmirror.calibration.fleet.days_off import unnamed_days_off
+from roadmirror.calibration.fleet.detours import fit_detour, plan_again
 from roadmirror.calibration.fleet.residuals import Residuals
 from roadmirror.calibration.fleet.scores import LEAST_SCORED, Answers
 from roadmirror.calibration.fleet.traversals import Traversals, Trips
-from roadmirror.calibration.fleet.trip_fitting import Examples, fit_weights, measure_detour, train
+from roadmirror.calibration.fleet.trip_fitting import Examples, fit_weights, train
 from roadmirror.calibration.fleet.typical import Typical, TypicalFitter
 from roadmirror.calibration.history import Progress
 from roadmirror.calibration.threads import in_threads
 from roadmirror.ising.graph import IsingGraph
 from roadmirror.model.model import Model
-from roadmirror.model.trips import TripFactors
+from roadmirror.model.trips import TripFactors, TripModel
 from roadmirror.observations.batch import Observations
 
 _MOST_FOLDS = 4
 _HELD_OUT_SHARE = 0.08  # of the rows, at least
 _LEAST_TRIPS = 200
-_MOST_TRIPS = 200_000
+_MOST_TRIPS, _MOST_PLANNED = 200_000, 5000
 # Each slot that is played costs a solve of the whole network.
 _MOST_SLOTS, _LEAST_SLOTS, _MOST_SEGMENT_SLOTS = 2400, 200, 85_000_000
 
@@ -140,6 +141,7 @@ def _learn_from_trips(
     trips = trips.take(np.sort(rng.permutation(len(trips))[:_MOST_TRIPS]))
     live = _in_played_slots(model, trips, effort, rng)
     evidence = traversals.rows[np.argsort(traversals.rows.time_ms)]
+    live &= trips.uncut() | ~held_out[trips.first_row]  # the score is on whole trips
     advance = _counter(progress, "Replaying the history", int(live.sum()))
 
     def play(fold: _Fold) -> tuple[Backtest, TripFactors]:
@@ -168,17 +170,23 @@ def _learn_from_trips(
         summary = summary | {"held_out": Answers.of(last).summary()}
     if has_trips:
         progress("Learning whole trips", 0.5)
-        model = replace(model, trips=train(Examples.concat(examples), factors, rng))
-        last_trips = trips.within(folds[-1].rows)
-        if model.trips and len(last_trips) >= LEAST_SCORED:
-            typical = folds[-1].typical
-            unseen = replace(
-                _with(model, typical), trips=replace(model.trips, factors=typical.factors)
-            )
-            detour = measure_detour(unseen, last_trips, rng)
-            model = replace(model, trips=replace(model.trips, detour=detour))
+        learnt = train(Examples.concat(examples), factors, rng)
+        uncut = trips.take(trips.uncut())
+        uncut = uncut.take(slice(None, None, 1 + int(len(uncut) / (effort * _MOST_PLANNED))))
+        model = replace(model, trips=_with_detour(model, learnt, uncut, folds))
     progress("Learning whole trips", 1)
     return replace(model, summary=summary)
+
+
+def _with_detour(model: Model, learnt: TripModel, trips: Trips, folds: list[_Fold]) -> TripModel:
+    def plan(fold: _Fold) -> Floats:
+        unseen = replace(learnt, factors=fold.typical.factors)
+        return plan_again(
+            replace(_with(model, fold.typical), trips=unseen), trips.within(fold.rows)
+        )
+
+    folds = [fold for fold in folds if len(trips.within(fold.rows))]
+    return replace(learnt, detour=fit_detour(list(in_threads(plan, folds)))) if folds else learnt
 
 
 def _in_played_slots(model: Model, trips: Trips, effort: float, rng: np.random.Generator) -> Bools:

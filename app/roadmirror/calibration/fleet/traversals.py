@@ -13,10 +13,12 @@ from roadmirror.observations.batch import Observations
 from roadmirror.routing.legs import Paths
 from roadmirror.routing.trip_times import LEAST_TRIP_LEGS, LEAST_TRIP_S
 
-ONE_VOTE_MS = 30 * 60_000  # A vehicle counts once on a segment in this time.
+# A vehicle counts once on a segment in the first time, or in the second if it never left it.
+_ONE_VOTE_MS, _ONE_STAY_MS = 30 * 60_000, 12 * 3_600_000
 _SEAM_MS = 2000  # the most by which one traversal's end may miss the next one's start
 _WITNESS_MS = 10 * 60_000
 _LONGEST_TRIP_S = 3600
+_LEAST_UNCUT_SHARE = 0.4
 _MOST_WINDING = 2.0  # a trip's length over the distance between its ends
 
 
@@ -152,6 +154,15 @@ class Trips:
     def day(self) -> Ints:
         return self.traversals.day[self.first_row]
 
+    def uncut(self) -> Bools:
+        """Those that are a whole trace, unless the vehicles seldom end one, as when they cruise.
+
+        The pieces of a longer trace teach the median as well, but vary more than a trip does.
+        """
+        follows = np.append(self.traversals.follows, False)
+        whole = ~follows[self.first_row] & ~follows[self.first_row + self.sizes]
+        return np.asarray(whole | (whole.sum() < _LEAST_UNCUT_SHARE * len(whole)))
+
     def within(self, rows: Bools) -> "Trips":
         """Those that lie wholly among these rows, which are whole days or whole vehicles."""
         return self.take(rows[self.first_row] & rows[self.first_row + self.sizes - 1])
@@ -163,7 +174,9 @@ def _first_votes(vehicle: Ints, segment: Ints, time_ms: Ints, size: int) -> Bool
     for row in range(len(vehicle)):
         before = last[segment[row]]
         again = before >= 0 and vehicle[before] == vehicle[row]
-        counts[row] = not again or time_ms[row] - time_ms[before] >= ONE_VOTE_MS
+        stayed = row > 0 and segment[row - 1] == segment[row]
+        wait_ms = _ONE_STAY_MS if stayed else _ONE_VOTE_MS
+        counts[row] = not again or time_ms[row] - time_ms[before] >= wait_ms
         if counts[row]:
             last[segment[row]] = row
     return counts

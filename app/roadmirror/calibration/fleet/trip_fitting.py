@@ -4,26 +4,20 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
-from scipy.special import ndtri
+from scipy.optimize import lsq_linear
 
-from roadmirror.arrays import Floats, Ints
+from roadmirror.arrays import Bools, Floats
 from roadmirror.calibration.fleet.backtest import Backtest
-from roadmirror.calibration.fleet.traversals import Trips
 from roadmirror.calibration.training import descend
 from roadmirror.model.delays import ASSUMED_WEIGHTS
-from roadmirror.model.model import Model
 from roadmirror.model.perceptron import Perceptron
 from roadmirror.model.trips import TripFactors, TripModel, standardised, trip_points
-from roadmirror.routing.legs import Legs, Paths, describe
-from roadmirror.routing.search import RoadGraph, Timetable
-from roadmirror.routing.snapping import Nearby
+from roadmirror.routing.legs import describe
 
 _HIDDEN, _MEMBERS = (32, 16), 4
 _BATCH, _PASSES, _LEAST_STEPS, _MOST_STEPS = 256, 20, 300, 6000
 _DECAY_TRIPS = 30_000  # With this many trips the weight decay is 1, and with fewer it is more.
 _PRIOR_TRIPS = 0.3  # what a weight's assumed value is worth, in trips that are delayed by 100%
-_DETOUR_TRIPS = 1500
 
 
 class Examples(NamedTuple):
@@ -32,13 +26,13 @@ class Examples(NamedTuple):
     sum_s: Floats
     features: Floats
     duration_s: Floats
+    uncut: Bools
 
     @classmethod
     def of(cls, played: Backtest, factors: TripFactors, weights: Floats | None) -> "Examples":
         trips, legs = played.trips, played.legs(weights)
-        return cls(
-            *describe(played.model, factors, trips.paths, legs, played.slot), trips.duration_s
-        )
+        sum_s, features = describe(played.model, factors, trips.paths, legs, played.slot)
+        return cls(sum_s, features, trips.duration_s, trips.uncut())
 
     @classmethod
     def concat(cls, parts: Sequence["Examples"]) -> "Examples":
@@ -59,15 +53,22 @@ def fit_weights(backtests: Sequence[tuple[Backtest, TripFactors]]) -> Floats:
         table[-1] / table[0],
         table[0] / table[0].mean(),
     )
-    fitted = prior = np.append(1.0, ASSUMED_WEIGHTS)
-    for _ in range(12):  # least squares, reweighted
-        error = np.maximum(abs(ratio - design @ fitted), 0.02)
-        root = np.sqrt(size * np.median(error) / error)
-        fitted = nnls(
-            np.vstack([design * root[:, None], _PRIOR_TRIPS**0.5 * np.eye(len(prior))]),
-            np.append(ratio * root, _PRIOR_TRIPS**0.5 * prior),
-        )[0]
+    fitted = least_absolute(design, ratio, size, np.append(1.0, ASSUMED_WEIGHTS), _PRIOR_TRIPS, 0)
     return np.asarray(np.minimum(fitted[1:] / fitted[0], 1.5), np.float32)
+
+
+def least_absolute(
+    design: Floats, truth: Floats, size: Floats, prior: Floats, prior_weight: float, least: float
+) -> Floats:
+    """Weights, none below ``least``, for the least absolute error: least squares, reweighted."""
+    fitted = prior
+    for _ in range(12):
+        error = np.maximum(abs(truth - design @ fitted), 0.02)
+        weighted = design.T * (size * np.median(error) / error)
+        root = np.linalg.cholesky(weighted @ design + prior_weight * np.eye(len(prior)))
+        target = np.linalg.solve(root, weighted @ truth + prior_weight * prior)
+        fitted = lsq_linear(root.T, target, (least, np.inf), "bvls").x
+    return fitted
 
 
 def train(examples: Examples, factors: TripFactors, rng: np.random.Generator) -> TripModel:
@@ -87,43 +88,12 @@ def train(examples: Examples, factors: TripFactors, rng: np.random.Generator) ->
             truth, slope = examples.duration_s[rows], np.empty_like(outputs)
             pull = np.clip((median - truth) / (0.15 * (high - low)), -1, 1) * size[rows]
             slope[:, 0] = pull * (1 - np.tanh(outputs[:, 0]) ** 2)
-            slope[:, 1], slope[:, 2] = (0.5 * (0.1 - out) for out in (truth < low, truth > high))
+            for end, beyond in ((1, truth < low), (2, truth > high)):
+                slope[:, end] = 0.6 * (0.1 - beyond) * examples.uncut[rows]
             return perceptron.gradients(layers, slope)
 
         descend(perceptron, gradients, steps, min(_DECAY_TRIPS / len(inputs), 10), lambda _: None)
         return perceptron
 
     mean = Perceptron.mean_of([member() for _ in range(_MEMBERS)])
-    return TripModel(factors, limits, mean, detour=np.ones(3, np.float32))
-
-
-def measure_detour(model: Model, trips: Trips, rng: np.random.Generator) -> Floats:
-    """How the trips' times lay against those of the paths that the search finds between their ends.
-
-    Both are the model's own times, so that the trips' luck has no part in the median's factor.
-    """
-    assert model.trips
-    trips = trips.take(np.sort(rng.permutation(len(trips))[:_DETOUR_TRIPS]))
-    graph, slots, driven = RoadGraph(model), trips.depart_ms // model.slot_ms, trips.paths
-    hours, found = slots * model.slot_ms // 3_600_000, [driven.segment[:0]] * len(trips)
-    for hour in np.unique(hours).tolist():
-        times = Timetable.steady(model.mean_s(hour * 3_600_000 + 1_800_000))
-        for trip in np.flatnonzero(hours == hour):
-            own = driven.segment[driven.first[trip] : driven.last[trip] + 1]
-            path = graph.best(Nearby(own[:1], np.zeros(1)), Nearby(own[-1:], np.ones(1)), times)
-            found[trip] = own if path is None else path.segment
-    sizes = np.array([len(path) for path in found])
-    planned = Paths.of(np.concatenate(found), np.cumsum(sizes) - sizes, model.turns)
-    ours, theirs = (_usual_points(model, paths, slots) for paths in (planned, driven))
-    # A trip's own luck is drawn from its interval, and comes on top of its way's length.
-    luck = ndtri((np.arange(20) + 0.5) / 20)[:, None] / (2 * ndtri(0.9))
-    taken_s = theirs[1] * (theirs[2] / theirs[0]) ** luck
-    levels = zip(ours, (0.1, 0.5, 0.9), strict=True)
-    return np.array([np.quantile(taken_s / point, level) for point, level in levels], np.float32)
-
-
-def _usual_points(model: Model, paths: Paths, slots: Ints) -> Floats:
-    assert model.trips
-    usual_s = model.mean_at(paths.segment, paths.spread(slots)) * paths.turn_factors(model.turns)
-    legs = Legs.usual(model.network.length_m[paths.segment], usual_s)
-    return model.trips(*describe(model, model.trips.factors, paths, legs, slots))
+    return TripModel(factors, limits, mean, detour=np.zeros(inputs.shape[1] + 3, np.float32))

@@ -11,7 +11,7 @@ import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.calibration.fleet.traversals import Traversals, Trips
-from roadmirror.calibration.periods import PeriodSmoothing, period_ratios
+from roadmirror.calibration.periods import PeriodSmoothing, period_ratios, swing_ratios
 from roadmirror.compiled import kernel
 from roadmirror.model.calendar import PERIODS
 from roadmirror.model.means import Means
@@ -69,7 +69,8 @@ class TypicalFitter:
 
         start = np.ones((size, 3), np.float32)
         start[:, MIDDLE] = steady / product.level
-        factors = TripFactors(start, np.ones(len(product.turns.pairs), np.float32))
+        neutral = np.ones(len(product.turns.pairs), np.float32)
+        factors = TripFactors(start, neutral, means.through_the_week())
         trips = self.trips.within(rows)
         if len(trips):
             usual_s = product.usual_s(traversals, trips.rows) * trips.paths.turn_factors(
@@ -105,16 +106,19 @@ class _Product:
             self.scale(taken_s(), group, prior_s)
         # Only the segments that were driven get a row of ratios of their own.
         driven = np.bincount(self.segment, minlength=len(own)) > 0
-        for group, smoothing in (
-            (areas.city, PeriodSmoothing(200, 0.7, 0.2)),
-            (areas.district, PeriodSmoothing(1400, 1.2, 0.4)),
-            (areas.block, PeriodSmoothing(1000, 1.5, 0.5)),
-            ((np.cumsum(driven) * driven).astype(np.int32), PeriodSmoothing(200, 2.0, 0.7)),
+        for group, smoothing, swing_prior_s in (
+            (areas.city, PeriodSmoothing(200, 0.7, 0.2), None),
+            (areas.district, PeriodSmoothing(1800, 1.2, 0.4, 0.08), 30),
+            (areas.block, PeriodSmoothing(1300, 1.5, 0.5, 0.08), 30),
+            ((np.cumsum(driven) * driven).astype(np.int32), PeriodSmoothing(260, 2, 0.7, 0.08), 10),
         ):
             cell = group[self.segment] * PERIODS + self._period
             sums = _sums(cell, taken_s(), self._expected_s, (group.max() + 1) * PERIODS)
             seen, due = sums.T.reshape(2, -1, PERIODS)
-            ratios = period_ratios(seen, due, smoothing)
+            swing: Floats = np.ones(1, np.float32)
+            if swing_prior_s:
+                swing = swing_ratios(seen, due, self._by_period[0][1][0], swing_prior_s)
+            ratios = swing * period_ratios(seen, due * swing, smoothing)
             self._expected_s *= ratios.ravel()[cell]
             self._by_period.append((group, ratios))
         self.scale(taken_s(), own, 100)

@@ -15,7 +15,7 @@ from roadmirror.tables.read_report import ReadReport
 
 @with_read_options
 def replay(
-    file: Annotated[Path, typer.Argument(help="A file or folder of observations.")],
+    file: Annotated[Path, typer.Argument(help="A file or folder of observations or GPS fixes.")],
     options: ReadOptions,
     url: Annotated[str, typer.Option(help="The server.")] = "http://127.0.0.1:8000",
     shift: Annotated[
@@ -28,21 +28,20 @@ def replay(
         ),
     ] = None,
 ) -> None:
-    """Send a file of observations to a running server, in time order.
+    """Send a file of observations or GPS fixes to a running server, in time order.
 
     A server with a manual clock is moved through the file slot by slot.
     If the server has a key, set ROADMIRROR_API_KEY.
     """
-    from roadmirror.observations.batch import Observations
-    from roadmirror.observations.reading import read_observations
     from roadmirror.replay.client import ServerClient, connect
+    from roadmirror.replay.recording import read_recording
     from roadmirror.replay.schedule import play
 
     with connect(url, os.environ.get("ROADMIRROR_API_KEY")) as http:
         server = ServerClient(http)
         report = ReadReport()
         options = options.or_timezone(server.info.timezone)
-        rows = Observations.concat(list(read_observations([file], server.network, options, report)))
+        rows = read_recording(file, server.network, options, report)
         print_report(report)
         with progress_bars() as bars:
             bar = bars.add_task("Replaying", total=len(rows))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -12,6 +11,7 @@ from roadmirror.arrays import Ints
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.checks import check_observations
+from roadmirror.observations.vehicle_ids import hash_vehicles
 from roadmirror.observations.wide import LongOrWide, lengthen
 from roadmirror.tables.bodies import body_rows
 from roadmirror.tables.files import read_files, table_rows
@@ -40,12 +40,20 @@ def read_observations(
     report: ReadReport,
     rows: range | None = None,
     vehicle_key: bytes = b"",
+    vehicle_ids: dict[int, str] | None = None,
 ) -> Iterator[Observations]:
     """The observations in files, folders and archives, in chunks of bounded size.
 
-    ``rows`` reads only that part of one Parquet file, for a worker.
+    ``rows`` reads only that part of one Parquet file, for a worker. ``vehicle_ids`` is filled with
+    the id that each hash stands for.
     """
-    check = partial(check_observations, network=network, vehicle_key=vehicle_key)
+
+    def check(chunk: Rows) -> Observations:
+        if vehicle_ids is not None and "vehicle_id" in chunk.cells:
+            ids = chunk.text("vehicle_id").drop_nulls().unique()
+            vehicle_ids.update(zip(hash_vehicles(ids, vehicle_key).tolist(), ids, strict=True))
+        return check_observations(chunk, network, vehicle_key)
+
     speeds = _SpeedSample(network)
     for chunk in read_files(
         paths, LongOrWide.of(network), options, report, check, _long_rows, rows

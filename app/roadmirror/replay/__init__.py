@@ -1,1 +1,1 @@
-"""Playing a file of observations into a running server, over HTTP."""
+"""Playing a file of observations or GPS fixes into a running server, over HTTP."""

@@ -11,7 +11,7 @@ import polars as pl
 
 from roadmirror.errors import InputError, RoadmirrorError
 from roadmirror.network.segments import Network
-from roadmirror.observations.batch import Observations
+from roadmirror.replay.recording import Recording
 from roadmirror.tables.writing import json_bytes
 
 BATCH_ROWS = 5_000
@@ -70,23 +70,15 @@ class ServerClient:
         except (ValueError, KeyError, TypeError):
             raise InputError("What answers at --url is not a roadmirror server.") from None
 
-    def send(self, observations: Observations) -> None:
-        for start in range(0, len(observations), BATCH_ROWS):
-            body = json_bytes(self._table(observations[start : start + BATCH_ROWS]))
-            headers = {"Content-Type": "application/json"}
-            self.tally.add(
-                self._call("POST", "/v1/observations", content=body, headers=headers).json()
-            )
+    def send(self, rows: Recording) -> None:
+        path = "/v1/probes" if rows.is_fixes else "/v1/observations"
+        headers = {"Content-Type": "application/json"}
+        for batch in rows.table.iter_slices(BATCH_ROWS):
+            body = json_bytes(batch.cast({"timestamp": pl.Datetime("ms", "UTC")}))
+            self.tally.add(self._call("POST", path, content=body, headers=headers).json())
 
     def cycle(self, at_ms: int | None = None) -> None:
         self._call("POST", "/v1/cycles", json={"at": at_ms})
-
-    def _table(self, rows: Observations) -> pl.DataFrame:
-        return rows.table(self.network).with_columns(
-            count=rows.count,
-            # The file's hash stands for the vehicle, whose own id need not travel.
-            vehicle_id=pl.Series(rows.vehicle).replace(0, None).cast(pl.String),
-        )
 
     def _call(self, method: str, path: str, **request: Any) -> httpx.Response:
         for attempt in range(self._retries + 1):

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
 from zoneinfo import ZoneInfo
@@ -10,26 +9,28 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from roadmirror.errors import InputError
-from roadmirror.observations.batch import Observations
 from roadmirror.replay.client import BATCH_ROWS, ServerClient, ServerInfo
+from roadmirror.replay.recording import Recording
 
 _TICK_S = 0.5
 
 
 def play(
-    server: ServerClient, observations: Observations, *, shift: bool, speed: float | None
+    server: ServerClient, rows: Recording, *, shift: bool, speed: float | None
 ) -> Iterator[int]:
     """Send the rows in time order, yielding how many went at each step.
 
     At the end the server's predictions include them all.
     """
-    if not len(observations):
-        raise InputError("The file has no observations.")
     if speed is not None and not 0 < speed <= 1e9:
         raise InputError("--speed takes a positive number, such as 60 for a minute a second.")
-    rows = observations[np.argsort(observations.time_ms, kind="stable")]
     if server.info.manual_clock and shift:
         raise InputError("The server's clock is manual and will follow the file. Drop --shift.")
+    if shift and rows.is_fixes and speed not in (None, 1):
+        raise InputError(
+            "With --shift, --speed would change how fast the vehicles drove between their fixes. "
+            "Drop --speed, or drop --shift and start the server with `--clock manual`."
+        )
     if not shift:
         _check_in_reach(server.info, rows)
     if server.info.manual_clock:
@@ -46,7 +47,7 @@ def play(
     server.cycle()
 
 
-def _check_in_reach(info: ServerInfo, rows: Observations) -> None:
+def _check_in_reach(info: ServerInfo, rows: Recording) -> None:
     """Never shift unasked: the log would keep old traffic as today's, and calibration learn it."""
     last_ms = int(rows.time_ms[-1])
     if info.now_ms is None or last_ms >= info.now_ms - info.late_window_ms:
@@ -64,7 +65,7 @@ def _check_in_reach(info: ServerInfo, rows: Observations) -> None:
     )
 
 
-def _moving_the_clock(server: ServerClient, rows: Observations, speed: float) -> Iterator[int]:
+def _moving_the_clock(server: ServerClient, rows: Recording, speed: float) -> Iterator[int]:
     """A slot's rows, then a cycle at the time of its last row."""
     started_s = time.monotonic()
     starts = np.flatnonzero(np.diff(rows.time_ms // server.info.slot_ms)) + 1
@@ -78,16 +79,18 @@ def _moving_the_clock(server: ServerClient, rows: Observations, speed: float) ->
         yield int(end - start)
 
 
-def _as_if_live(server: ServerClient, rows: Observations, speed: float) -> Iterator[int]:
+def _as_if_live(server: ServerClient, rows: Recording, speed: float) -> Iterator[int]:
     """The first row happens now. Times follow the server's clock, which may differ from ours."""
     due_ms = ((rows.time_ms - rows.time_ms[0]) / speed).astype(np.int64)
-    started_s, sent = time.monotonic(), 0
+    started_s, sent, origin_ms = time.monotonic(), 0, 0
     while sent < len(rows):
         time.sleep(_TICK_S if sent else 0)
         elapsed_ms = round((time.monotonic() - started_s) * 1000)
         end = int(np.searchsorted(due_ms, elapsed_ms, side="right"))
         if end > sent:
-            origin_ms = (server.describe().now_ms or 0) - elapsed_ms
-            server.send(replace(rows[sent:end], time_ms=origin_ms + due_ms[sent:end]))
+            # Speeds come from the time between fixes, so all of them move by the same amount.
+            if not (rows.is_fixes and sent):
+                origin_ms = (server.describe().now_ms or 0) - elapsed_ms
+            server.send(rows[sent:end].at(origin_ms + due_ms[sent:end]))
         yield end - sent
         sent = end

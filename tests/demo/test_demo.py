@@ -49,6 +49,26 @@ def test_an_observation_with_no_timestamp_counts_at_the_demos_own_time(demo):
     assert after["observed_age_s"] is not None
 
 
+def test_enough_vehicles_drive_for_the_map_to_show_reports_and_jams(demo):
+    def recent(rows):
+        return sum(row["observed_age_s"] in (0, 300) for row in rows)
+
+    wait_until(lambda: recent(predictions(demo)["predictions"]) >= 50)
+    jams = wait_until(lambda: demo.client.get("/map/overview").json()["jams"])
+    assert re.search("Street|Avenue|Road", jams[0]["name"])
+
+
+def test_one_reading_with_no_vehicle_is_read_back_as_it_was_posted(demo):
+    def read_back():
+        demo.client.post("/v1/observations", json={"segment_id": "s7", "speed_kmh": 12})
+        demo.client.post("/v1/cycles").raise_for_status()
+        said = demo.client.get("/v1/predictions/s7").json()
+        return said["source"], said["speed_kmh"]
+
+    # A slot of the fast clock may end between the calls.
+    assert ("observed", 12.0) in (read_back() for _ in range(5))
+
+
 def test_the_map_shows_roads_updates_segments_forecasts_and_routes(demo, browser):
     with visiting(browser, demo.url) as visit:
         page = visit.page
@@ -59,7 +79,7 @@ def test_the_map_shows_roads_updates_segments_forecasts_and_routes(demo, browser
 
         page.get_by_text("reported by vehicles").click()
         wait_until(lambda: 0 < len(visit.road_pixels()) < len(roads) / 2)
-        page.get_by_text("with a live travel time").click()
+        page.get_by_text("with a live time").click()
 
         visit.click_map(roads[len(roads) // 2])
         expect(page.locator("#segment-name")).to_have_text(re.compile("Street|Avenue|Road"))
@@ -75,6 +95,7 @@ def test_the_map_shows_roads_updates_segments_forecasts_and_routes(demo, browser
         visit.click_map(roads[-len(roads) // 5])
         expect(page.locator("#route-time")).to_contain_text("min")
         expect(page.locator("#route-note")).to_contain_text("leaving in 30 min")
+        expect(page.locator("#route-note")).to_contain_text(re.compile(r" via \w"))
         assert sum("map/geometry" in url for url in visit.requests) == 1
 
 

@@ -11,8 +11,9 @@ from roadmirror.simulation.traffic import STEP_MS, Traffic
 from roadmirror.simulation.vehicles import LONGEST_DRIVE_MS, Fleet
 from roadmirror.tables.writing import csv_bytes
 
-_TIMES_COVERAGE = 0.1  # of the segments in five minutes, roughly
-_FIXES_COVERAGE = 0.25  # higher, since matching drops the ends of each trip
+# Vehicles on a segment in five minutes, on average. It takes three for one to show as reported.
+_TIMES_COVERAGE = 0.6
+_FIXES_COVERAGE = 1.0  # higher, since matching drops the ends of each trip
 _VEHICLES = (3, 500)
 _FIX_PERIOD_MS = 10_000
 _PAUSE_S = 1.0

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import zipfile
+from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -55,7 +56,7 @@ def test_a_table_stands_in_for_missing_geometry_until_a_new_model_has_points(
         expect(page.locator("#health")).to_have_text("No reports")
         report(server, JAM)
         first = page.locator("#table tbody tr").first
-        expect(first).to_contain_text(re.compile(re.escape(f"{MARKUP} s1") + ".*3 km/hreported"))
+        expect(first).to_contain_text(re.compile(re.escape(MARKUP) + ".*3 km/hreported"))
         first.get_by_role("button").click()
         expect(page.locator("#segment-name")).to_have_text(MARKUP)
         expect(page.locator("#jam")).to_be_hidden()
@@ -67,6 +68,7 @@ def test_a_table_stands_in_for_missing_geometry_until_a_new_model_has_points(
         save(town, tmp_path, geometry=pl.Series([None, *points[1:]]))
         expect(page.locator("#map canvas")).to_be_visible()
         visit.ready()
+        page.get_by_text("free flow", exact=True).click()
         visit.click_map(visit.wait_for_roads(1_000)[500])
         expect(page.locator("#segment-name")).to_have_text(re.compile("Street|Avenue|Road"))
         expect(page.locator("#plan")).to_be_hidden()
@@ -79,7 +81,7 @@ def test_a_guarded_server_asks_for_its_key_and_its_loss_is_shown(browser, town, 
         visiting(browser, server.url, errors=("401", "net::ERR_")) as visit,
     ):
         page = visit.page
-        for path in ("city", "geometry", "speeds", "segments?limit=1", "segments/0"):
+        for path in ("city", "geometry", "speeds", "overview", "segments?limit=1", "segments/0"):
             assert server.client.get(f"/map/{path}").status_code == 401
         for note, key in (("this tab only", "barley"), ("refused", "sesame")):
             expect(page.locator("#key-note")).to_contain_text(note)
@@ -87,7 +89,11 @@ def test_a_guarded_server_asks_for_its_key_and_its_loss_is_shown(browser, town, 
             page.keyboard.press("Enter")
         visit.ready()
         report(server, JAM, headers={"Authorization": "Bearer sesame"})
-        expect(page.locator("#slowest li").first).to_contain_text("Ring Road s1")
+        jam = page.locator("#jams li").first
+        expect(jam).to_contain_text(re.compile(r"Ring Road .*m at \d+ km/h, \w+bound .*\+\d+ "))
+        jam.get_by_role("button").click()
+        expect(page.locator("#segment-name")).to_have_text("Ring Road")
+        assert not re.search(r"\bs\d+\b", page.locator("aside").inner_text())
         expect(page.locator("#reported-count")).to_have_text("1")
 
         server.kill()
@@ -115,6 +121,7 @@ def test_a_closure_and_a_dead_feed_are_shown_until_they_end(browser, town, tmp_p
         closure = {"segment_ids": town.ids[:6].to_list(), "until": "2099-01-01T00:00Z"}
         closure_id = server.client.post("/v1/closures", json=closure).json()["id"]
         expect(page.locator("#closed")).to_contain_text("6 segments are closed")
+        expect(page.locator("#closures li").first).to_contain_text(re.compile("Road.*until .*Jan"))
         expect(page.locator("#health")).to_have_text("Feed dead")
         expect(page.locator("#warning")).to_contain_text("status 503")
 
@@ -122,6 +129,18 @@ def test_a_closure_and_a_dead_feed_are_shown_until_they_end(browser, town, tmp_p
         server.client.delete(f"/v1/closures/{closure_id}")
         expect(page.locator("#closed")).to_be_hidden()
         expect(page.locator("#health")).to_have_text("No reports")
+
+
+def test_a_fleets_score_is_the_one_on_other_vehicles_trips(browser, town, tmp_path):
+    score = {"trips": 2497, "mean_s": 410.0, "mae_s": 57.72, "typical_mae_s": 58.92}
+    model = calibrate(town, None, "UTC")
+    ModelStore(tmp_path / "store").save(replace(model, summary=model.summary | {"held_out": score}))
+    with serving(tmp_path) as server, visiting(browser, server.url) as visit:
+        visit.ready()
+        expected = r"vehicles' trips.*57\.7 s.*58\.9 s.*2,497 held-out trips of 7 min"
+        expect(visit.page.locator("#held-out")).to_contain_text(re.compile(expected, re.S))
+        expect(visit.page.locator("#live-count")).to_have_text("0")
+        expect(visit.page.get_by_label("typical", exact=True)).to_be_checked()
 
 
 class AnyOriginHandler(SimpleHTTPRequestHandler):
@@ -148,6 +167,8 @@ def test_a_basemap_lies_under_the_roads_which_also_do_without_it(browser, town, 
             style.unlink()
             visit.page.reload()
             expect(visit.page.locator("aside nav")).to_contain_text("basemap could not be loaded")
+            visit.ready()
+            visit.page.get_by_text("free flow", exact=True).click()
             assert len(visit.wait_for_roads(2_000)) < 100_000
         host.shutdown()
 

@@ -1,6 +1,6 @@
 """What the map's page is sent. static/wire.js reads the two binary bodies.
 
-The page knows a segment by its row. Ids and names travel only for the few that it lists.
+The page knows a segment by its row. Names travel only for the few that it lists.
 """
 
 import struct
@@ -13,7 +13,11 @@ import numpy as np
 import polars as pl
 import shapely
 
+from roadmirror.api.map import stretches
+from roadmirror.api.map.streets import Streets
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.closures import Closure, closed_segments
+from roadmirror.engine.predictions import OBSERVED
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.errors import NotFoundError
 from roadmirror.model.model import Model
@@ -22,11 +26,21 @@ from roadmirror.routing.snapping import has_lines
 _UNITS_PER_DEGREE = 1e6
 _SLICE_ROWS = 50_000
 _MAX_ADJOINING = 6
+_LIVE_CHANGE = 0.05  # of the typical travel time
+# From minor streets (0) to motorways (3), by OpenStreetMap's classes or else by free-flow speed.
+_RANKS = {
+    **dict.fromkeys(("residential", "living_street", "service", "unclassified", "road"), 0),
+    **dict.fromkeys(("tertiary", "tertiary_link", "secondary_link", "primary_link"), 1),
+    **dict.fromkeys(("secondary", "primary", "trunk_link", "motorway_link"), 2),
+    **dict.fromkeys(("trunk", "motorway"), 3),
+}
+_RANKS_FROM_KMH = (35, 48, 75)
 _MERCATOR_LIMITS = np.array([180.0, 85.0])
 
 
 def city(model: Model) -> dict[str, Any]:
-    network = model.network
+    network, history = model.network, model.summary.get("history")
+    held_out = model.summary.get("held_out")
     return {
         "model": model.version,
         "timezone": model.timezone,
@@ -36,11 +50,16 @@ def city(model: Model) -> dict[str, Any]:
         "routable": has_lines(network),
         "osm": network.segments["osm_nodes"].null_count() < len(network),
         "recent_min": _recent_s(model) / 60,
+        "slot_min": model.calendar.slot_min,
+        # A vehicle's times include its waits at signals, so it is always far below the limit.
+        "against": "freeFlow" if history and "vehicles" not in history else "typical",
+        # The sensors' score holds for one assumed coverage, which may not be this server's.
+        "held_out": held_out if held_out and "coverage" not in held_out else None,
     }
 
 
 def geometry(model: Model) -> Iterator[bytes]:
-    """Little-endian int32: N point counts, N free-flow km/h, then each point's lon and lat.
+    """Little-endian int32: N point counts, N ranks of road, then each point's lon and lat.
 
     A point is given in millionths of a degree from the one before it, which gzip packs well.
     """
@@ -51,21 +70,38 @@ def geometry(model: Model) -> Iterator[bytes]:
         counts.append(shapely.get_num_coordinates(shapes))
         points.append(np.rint(shapely.get_coordinates(shapes) * _UNITS_PER_DEGREE))
     kmh = np.rint(3.6 * network.length_m / model.free_flow_s)
-    for words in (np.concatenate(counts), kmh, np.diff(np.vstack(points), axis=0, prepend=0)):
+    by_class = pl.col("road_class").replace_strict(_RANKS, default=None, return_dtype=pl.Int64)
+    ranked = network.segments.select(by_class).to_series()
+    rank = ranked.fill_null(pl.Series(np.digitize(kmh, _RANKS_FROM_KMH))).to_numpy()
+    for words in (np.concatenate(counts), rank, np.diff(np.vstack(points), axis=0, prepend=0)):
         yield words.astype("<i4").tobytes()
 
 
 def speeds(snapshot: Snapshot, horizon_min: int) -> Iterator[bytes]:
     """The snapshot's time as a float64 of milliseconds, then three runs of one byte a segment.
 
-    They are its speed in percent of free flow, the same of typical, and 1 if it was reported.
+    They are its speed in percent of free flow, the same of typical, and its flags: 1 if it was
+    reported, plus 2 if it is live.
     """
     yield struct.pack("<d", snapshot.time_ms)
     predictions = snapshot.at(horizon_min)
     for reference_s in (snapshot.model.free_flow_s, predictions.typical_s):
         percent = np.rint(100 * reference_s / predictions.travel_time_s)
         yield percent.clip(0, 255).astype(np.uint8).tobytes()
-    yield _reported(snapshot).tobytes()
+    yield (_reported(snapshot) + 2 * _live(snapshot, horizon_min)).astype(np.uint8).tobytes()
+
+
+def overview(snapshot: Snapshot, horizon_min: int, closures: tuple[Closure, ...]) -> dict[str, Any]:
+    network, newest_ms = snapshot.model.network, snapshot.newest_ms
+    closed = closed_segments(network, closures)
+    recent_from_ms = snapshot.time_ms - 1000 * _recent_s(snapshot.model)
+    return {
+        # A small fleet can report all day without enough vehicles on any one segment to show it.
+        "has_reports": newest_ms is not None and newest_ms >= recent_from_ms,
+        "jams": stretches.jams(snapshot.at(horizon_min), closed),
+        "closed": stretches.closed_roads(network, closures),
+        "closed_rows": np.flatnonzero(closed).tolist(),
+    }
 
 
 def slowest(
@@ -94,9 +130,13 @@ def details(snapshot: Snapshot, horizon_min: int, row: int) -> dict[str, Any]:
     segment, *adjoining = _describe(snapshot, horizon_min, rows)
     time_ms = snapshot.time_ms + 60_000 * horizon_min
     local = datetime.fromtimestamp(time_ms / 1000, ZoneInfo(model.timezone))
+    day = model.typical_day(row, time_ms)
+    if snapshot.fleet:
+        level = float(snapshot.fleet.delays.level[row])
+        day = day.with_columns(pl.exclude("minute") * level)
     return segment | {
         "minute": 60 * local.hour + local.minute,
-        "typical_day": model.typical_day(row, time_ms).to_dict(as_series=False),
+        "typical_day": day.to_dict(as_series=False),
         "adjoining": adjoining,
     }
 
@@ -121,6 +161,14 @@ def _reported(snapshot: Snapshot) -> Bools:
     return np.asarray(snapshot.at(0).observed_age_s <= _recent_s(snapshot.model))
 
 
+def _live(snapshot: Snapshot, horizon_min: int) -> Bools:
+    """The segments that were seen, or that evidence from elsewhere has moved."""
+    said = snapshot.at(horizon_min)
+    moved = abs(said.travel_time_s / said.typical_s - 1) >= _LIVE_CHANGE
+    seen = _reported(snapshot) if horizon_min == 0 else said.source == OBSERVED
+    return np.asarray(moved | seen)
+
+
 def _adjoining(junctions: Ints, row: int) -> Ints:
     """The segments that feed this one, then those that it feeds."""
     start, end = junctions[row]
@@ -130,13 +178,14 @@ def _adjoining(junctions: Ints, row: int) -> Ints:
 
 
 def _describe(snapshot: Snapshot, horizon_min: int, rows: Ints) -> list[dict[str, Any]]:
+    network = snapshot.model.network
     table = snapshot.at(horizon_min).table(rows)
-    return (
-        table.hstack(snapshot.model.network.segments.select("name", "length_m")[rows])
-        .with_columns(
-            row=rows,
-            reported=_reported(snapshot)[rows],
-            observed_age_s=pl.Series(snapshot.at(0).observed_age_s[rows], nan_to_null=True),
-        )
-        .to_dicts()
+    described = table.with_columns(
+        row=rows,
+        length_m=network.length_m[rows],
+        reported=_reported(snapshot)[rows],
+        live=_live(snapshot, horizon_min)[rows],
+        observed_age_s=pl.Series(snapshot.at(0).observed_age_s[rows], nan_to_null=True),
     )
+    streets = Streets.of(network)
+    return [one | streets.describe(np.array([one["row"]])) for one in described.to_dicts()]

@@ -13,7 +13,6 @@ from fastapi import APIRouter, Query, Request, Response
 from roadmirror.api.dependencies import CacheDep, LatestDep, ServiceDep, SettingsDep
 from roadmirror.api.endpoints.travel_times import Horizon
 from roadmirror.api.map import data
-from roadmirror.closures import closed_segments
 from roadmirror.errors import NotFoundError
 from roadmirror.service.clock import FastClock
 
@@ -99,11 +98,11 @@ async def speeds(
     )
 
 
-@router.get("/map/closed")
-def closed(service: ServiceDep, latest: LatestDep, horizon_min: Horizon = 0) -> dict[str, Any]:
+@router.get("/map/overview")
+def overview(service: ServiceDep, latest: LatestDep, horizon_min: Horizon = 0) -> dict[str, Any]:
     model, time_ms = latest.snapshot.model, service.closures.time_ms(latest.snapshot, horizon_min)
     in_force = service.closures.current.in_slot(time_ms, model.slot_ms)
-    return {"rows": closed_segments(model.network, in_force).nonzero()[0].tolist()}
+    return data.overview(latest.snapshot, horizon_min, in_force)
 
 
 @router.get("/map/segments")

@@ -15,9 +15,20 @@ export function duration(seconds) {
   return minutes < 100 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
 }
 
-export function age(seconds) {
-  if (seconds === null) return "none lately";
-  return seconds < 10 ? "just now" : `${duration(seconds)} ago`;
+/** An estimate of some minutes is not good to the second. */
+export const roughly = (s) => (s < 90 ? `${5 * Math.round(s / 5)} s` : `${Math.round(s / 60)} min`);
+
+/** No finer than the slot, which is all that is told of vehicles. */
+export function age(seconds, slot_min) {
+  if (seconds === null) return "none, or too few vehicles";
+  if (seconds < 60 * slot_min) return `in the last ${slot_min} min`;
+  const minutes = slot_min * Math.round(seconds / 60 / slot_min);
+  return `about ${minutes < 100 ? `${minutes} min` : `${Math.round(minutes / 60)} h`} ago`;
+}
+
+export function source({ reported, live }) {
+  if (reported) return "reported";
+  return live ? "inferred" : "typical";
 }
 
 export function interval({ travel_time_low_s: low, travel_time_high_s: high }) {
@@ -36,5 +47,6 @@ export function delay(times) {
 export function localTime(time, timeZone) {
   const parts = { weekday: "short", day: "numeric", month: "short", timeZoneName: "short" };
   const options = { ...parts, hour: "2-digit", minute: "2-digit", timeZone };
+  if (time.getFullYear() !== new Date().getFullYear()) options.year = "numeric";
   return time.toLocaleString("en-GB", options);
 }

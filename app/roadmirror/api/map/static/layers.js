@@ -6,15 +6,30 @@ const LEVEL = ["coalesce", ["feature-state", "level"], 0];
 const IF_REPORTED = ["case", ["boolean", ["feature-state", "reported"], false], 1, 0];
 const UNLIT = "#273244";
 
-/** The layers that take the colour scale: all segments, and the reported ones over them. */
-export const COLOURED = ["all", "reported"];
+const IS_MINOR = ["==", ["get", "rank"], 0];
+
+/** The layers that take the colour scale: minor streets, other roads, and the reported ones. */
+export const COLOURED = [
+  "minor-line",
+  "main-line",
+  "main-circle",
+  "reported-line",
+  "reported-circle",
+];
 export const KINDS = ["line", "circle"];
+
+/** The opacity of the layers that hold every road. Minor streets recede at a city's scale. */
+export const opacities = (shown) => ({
+  "minor-line": ["interpolate", ["linear"], ["zoom"], 12, 0.45 * shown, 15, 1 * shown],
+  "main-line": 1 * shown,
+  "main-circle": 1 * shown,
+});
 
 export const colour = (against) => colourExpression(against, LEVEL);
 
 /** Bottom to top. `zoomShift` widens the roads of a network whose segments are far apart. */
 export function roadLayers(against, zoomShift) {
-  const weight = ["interpolate", ["linear"], ["get", "kmh"], 30, 0.7, 50, 1.15, 80, 1.55];
+  const weight = ["match", ["get", "rank"], 0, 0.5, 1, 0.8, 2, 1.2, 1.8];
   const byZoom = (value) => {
     const stops = [
       [9, 0.55],
@@ -33,7 +48,7 @@ export function roadLayers(against, zoomShift) {
     type: "line",
     source,
     filter: ["==", ["geometry-type"], "LineString"],
-    layout: { "line-cap": "round", "line-join": "round" },
+    layout: { "line-cap": "round", "line-join": "round", "line-sort-key": ["get", "rank"] },
     paint: {
       "line-color": color,
       "line-opacity": opacity,
@@ -52,6 +67,7 @@ export function roadLayers(against, zoomShift) {
       "circle-radius": ["interpolate", ["linear"], ["zoom"], 8, 3 + 1.5 * extra, 15, 8 + 2 * extra],
     },
   });
+  const only = (filter, layer) => ({ ...layer, filter: ["all", layer.filter, filter] });
   const both = (...how) => [line(...how), circle(...how)];
   const route = (id, color, width) => ({
     id,
@@ -67,9 +83,11 @@ export function roadLayers(against, zoomShift) {
   return [
     ...both("unlit", "roads", UNLIT, 1, 0),
     ...both("selected", "selected", "#d9a8ff", 0.85, 5.5),
-    ...both("all", "roads", colour(against), 0, 0),
-    ...both("outline", "roads", "#ffffff", IF_REPORTED, 2.1),
-    ...both("reported", "roads", colour(against), IF_REPORTED, 0.8),
+    only(IS_MINOR, line("minor", "roads", colour(against), 0, 0)),
+    only(["!", IS_MINOR], line("main", "roads", colour(against), 0, 0)),
+    circle("main", "roads", colour(against), 0, 0),
+    ...both("outline", "roads", "#ffffff", IF_REPORTED, 1.4),
+    ...both("reported", "roads", colour(against), IF_REPORTED, 0.6),
     line("closed", "closed", "#0b1018", 1, 2.1),
     closureDashes,
     route("route-casing", "#0b1018", 11),

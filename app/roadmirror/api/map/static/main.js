@@ -1,26 +1,24 @@
 // Joins the page's parts: every snapshot, and every change of a control, leads to one refresh.
 
 import { $, say } from "./dom.js";
-import { showList, showTable } from "./lists.js";
+import { showClosures, showJams, showTable } from "./lists.js";
 import { RoadMap } from "./roads.js";
 import { RouteCard } from "./route.js";
 import { showLegend } from "./scales.js";
 import { SegmentCard } from "./segment.js";
 import { Refusal, Unreachable, getBytes, getJson } from "./server.js";
-import { showClosed, showCoverage, showHealth, showScore, showTime } from "./status.js";
+import { showClosed, showCoverage, showHealth, showHeldOut, showScore, showTime } from "./status.js";
 import { follow } from "./stream.js";
 import { readGeometry, readSpeeds } from "./wire.js";
 
 const REPORTED_FIRST_MS = 1500;
 const FEEDS_EVERY_MS = 5000;
-const LIST_LENGTH = 7;
 const TABLE_LENGTH = 100;
-const UNUSUAL = 1.1; // times the typical travel time
 
 const chosen = (name) => $(`[name=${name}]:checked`).value;
 
 class Page {
-  #state = { connected: null, snapshot: null, reported: null, feeds: [] };
+  #state = { connected: null, snapshot: null, hasReports: null, feeds: [] };
   #refreshing = null;
   #outdated = false;
 
@@ -28,11 +26,13 @@ class Page {
   constructor(city, roads) {
     this.city = city;
     this.roads = roads;
-    this.segment = new SegmentCard(roads);
+    this.segment = new SegmentCard(roads, city);
     this.route = city.routable && roads ? new RouteCard(roads, () => this.refresh()) : null;
     $("#simulated").hidden = $("#jam").hidden = !city.demo;
     $("#plan").hidden = !this.route;
     if (city.demo) $("#hint").textContent = "Click a road to see it, or to report a jam.";
+    $(`[name=against][value=${city.against}]`).checked = true;
+    showHeldOut(city.held_out);
     this.#listen();
   }
 
@@ -47,10 +47,11 @@ class Page {
     };
     document.addEventListener("visibilitychange", () => this.refresh());
     document.addEventListener("click", ({ target }) => {
-      const row = target.closest("[data-row]")?.dataset.row;
-      if (row === undefined) return;
-      this.#select(Number(row));
-      this.roads?.visit(Number(row));
+      const listed = target.closest("[data-row]")?.dataset;
+      if (!listed) return;
+      const rows = listed.rows.split(",").map(Number);
+      this.#select(Number(listed.row), rows);
+      this.roads?.visit(rows);
     });
     this.roads?.map.on("click", ({ point, lngLat }) => {
       if (this.route?.wantsPoint) this.route.addPoint(lngLat);
@@ -58,8 +59,8 @@ class Page {
     });
   }
 
-  #select(row) {
-    this.segment.select(row);
+  #select(row, stretch) {
+    this.segment.select(row, stretch);
     this.refresh();
   }
 
@@ -68,7 +69,7 @@ class Page {
     await this.segment.reportJam();
     $("#horizon").value = 0;
     for (const value of ["typical", "all"]) $(`[value=${value}]`).click();
-    this.roads?.visit(this.segment.row);
+    this.roads?.visit([this.segment.row]);
   }
 
   onSnapshot(snapshot) {
@@ -106,8 +107,8 @@ class Page {
     }
     await Promise.all([
       this.#loadSpeeds(horizon_min),
-      this.#loadClosed(horizon_min),
-      this.roads ? this.#loadSlowest(horizon_min) : this.#loadTable(horizon_min),
+      this.#loadOverview(horizon_min),
+      this.roads ? null : this.#loadTable(horizon_min),
       this.segment.refresh(horizon_min),
       this.route?.refresh(horizon_min),
     ]);
@@ -115,18 +116,21 @@ class Page {
 
   async #loadSpeeds(horizon_min) {
     const speeds = readSpeeds(await getBytes("map/speeds", { horizon_min }));
-    this.#state.reported = speeds.reported.reduce((sum, flag) => sum + flag, 0);
     this.roads?.paint(speeds, chosen("against"));
     showLegend(chosen("against"));
     showTime(this.city, speeds.time);
-    showCoverage(this.city, this.#state.reported);
-    showHealth(this.#state);
+    showCoverage(this.city, speeds);
   }
 
-  async #loadClosed(horizon_min) {
-    const { rows } = await getJson("map/closed", { horizon_min });
-    this.roads?.showClosed(rows);
-    showClosed(rows.length);
+  async #loadOverview(horizon_min) {
+    const overview = await getJson("map/overview", { horizon_min });
+    this.#state.hasReports = overview.has_reports;
+    showHealth(this.#state);
+    showJams(overview.jams);
+    showClosures(overview.closed, this.city.timezone);
+    showClosed(overview.closed_rows.length);
+    this.roads?.showClosed(overview.closed_rows);
+    this.segment.showClosed(overview.closed_rows);
   }
 
   /** A feed that fails causes no snapshot, so its status is asked for. */
@@ -139,13 +143,6 @@ class Page {
       showFailure(error);
     }
     setTimeout(() => this.watchFeeds(), FEEDS_EVERY_MS);
-  }
-
-  async #loadSlowest(horizon_min) {
-    const { segments } = await getJson("map/segments", { horizon_min, limit: LIST_LENGTH });
-    const slow = segments.filter((s) => s.travel_time_s > UNUSUAL * s.typical_travel_time_s);
-    showList($("#slowest"), slow);
-    $("#none-slow").hidden = slow.length > 0;
   }
 
   async #loadTable(horizon_min) {

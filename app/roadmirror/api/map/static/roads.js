@@ -1,6 +1,6 @@
 // The map itself. The geometry is given once; an update repaints only the segments that changed.
 
-import { COLOURED, KINDS, colour, roadLayers } from "./layers.js";
+import { COLOURED, KINDS, colour, opacities, roadLayers } from "./layers.js";
 import { level } from "./scales.js";
 
 const BLANK_STYLE = { version: 8, sources: {}, layers: [] };
@@ -27,7 +27,7 @@ async function basemapOrBlank(map, onFailed) {
 export class RoadMap {
   #features;
   #painted;
-  #against = "freeFlow";
+  #against;
   #closed = "";
 
   /** Throws if the browser has no WebGL. */
@@ -52,6 +52,7 @@ export class RoadMap {
 
   constructor(map, city, features) {
     this.map = map;
+    this.#against = city.against;
     this.#features = features;
     this.#painted = new Uint8Array(features.length).fill(UNPAINTED);
     // Any tolerance would drop short segments from a view of the whole city.
@@ -74,7 +75,8 @@ export class RoadMap {
       for (const layer of COLOURED) this.#set(layer, "color", colour(against));
     }
     speeds[against].forEach((percent, row) => {
-      const state = { level: level(against, percent), reported: speeds.reported[row] > 0 };
+      const shown = against === "typical" && !speeds.live[row] ? 100 : percent;
+      const state = { level: level(against, shown), reported: speeds.reported[row] > 0 };
       const code = 2 * state.level + state.reported;
       if (code !== this.#painted[row])
         this.map.setFeatureState({ source: "roads", id: row }, state);
@@ -90,8 +92,10 @@ export class RoadMap {
 
   /** Light up every road, or only the reported ones. */
   showAll(shown) {
-    this.#set("all", "opacity-transition", { duration: 900 });
-    this.#set("all", "opacity", shown ? 1 : 0);
+    for (const [layer, opacity] of Object.entries(opacities(shown))) {
+      this.#set(layer, "opacity-transition", { duration: 900 });
+      this.#set(layer, "opacity", opacity);
+    }
   }
 
   /** Resolves once the roads are on the screen. */
@@ -119,18 +123,21 @@ export class RoadMap {
     return null;
   }
 
-  select(row) {
-    this.map.getSource("selected").setData(collection([this.#features[row]]));
+  select(rows) {
+    this.map.getSource("selected").setData(collection(rows.map((row) => this.#features[row])));
   }
 
-  /** Bring a segment and its neighbourhood into view. */
-  visit(row) {
-    const geometry = this.#features[row]?.geometry;
-    if (!geometry) return;
-    const points = geometry.type === "Point" ? [geometry.coordinates] : geometry.coordinates;
+  /** Bring some segments and their neighbourhood into view. */
+  visit(rows) {
+    const points = rows
+      .map((row) => this.#features[row]?.geometry)
+      .filter(Boolean)
+      .flatMap(({ type, coordinates }) => (type === "Point" ? [coordinates] : coordinates));
+    if (!points.length) return;
     const bounds = points.reduce((box, point) => box.extend(point), new maplibregl.LngLatBounds());
-    const { zoom } = this.map.cameraForBounds(bounds, { maxZoom: 17 });
-    this.map.easeTo({ center: bounds.getCenter(), zoom: Math.max(this.map.getZoom(), zoom - 3) });
+    const fitting = this.map.cameraForBounds(bounds, { maxZoom: 17, padding: 24 }).zoom;
+    const near = Math.max(this.map.getZoom(), fitting - (rows.length > 1 ? 1.5 : 3));
+    this.map.easeTo({ center: bounds.getCenter(), zoom: Math.min(near, fitting) });
   }
 
   showRoute(geometry) {
@@ -139,7 +146,6 @@ export class RoadMap {
   }
 
   #set(layer, property, value) {
-    for (const kind of KINDS)
-      this.map.setPaintProperty(`${layer}-${kind}`, `${kind}-${property}`, value);
+    this.map.setPaintProperty(layer, `${this.map.getLayer(layer).type}-${property}`, value);
   }
 }

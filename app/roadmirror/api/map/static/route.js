@@ -5,6 +5,17 @@ import * as format from "./format.js";
 import { Refusal, postJson } from "./server.js";
 
 const PROMPTS = ["Click the start on the map.", "Click the destination."];
+const MOST_STREETS = 3;
+
+/** The streets that carry most of a route, in driving order. */
+function mainStreets(legs) {
+  const lengths = new Map();
+  for (const { name, length_m } of legs)
+    if (name) lengths.set(name, (lengths.get(name) ?? 0) + length_m);
+  const names = [...lengths.keys()];
+  const longest = [...names].sort((a, b) => lengths.get(b) - lengths.get(a)).slice(0, MOST_STREETS);
+  return names.filter((name) => longest.includes(name));
+}
 
 export class RouteCard {
   #pins = [];
@@ -67,9 +78,12 @@ export class RouteCard {
     const leaving = depart_in_min ? `in ${depart_in_min} min` : "now";
     this.#roads.showRoute(route.geometry);
     say($("#route-time"), format.duration(route.travel_time_s));
+    const streets = mainStreets(route.segments);
+    const via = streets.length ? ` via ${streets.join(", ")}` : "";
     say(
       $("#route-note"),
-      `${format.distance(route.length_m)}, leaving ${leaving}. Drag A or B to change it.`,
+      `The median for ${format.distance(route.length_m)}${via}, leaving ${leaving}. ` +
+        "Drag A or B to change it.",
     );
     showFacts($("#route-facts"), {
       "80% interval": format.interval(route),

@@ -36,9 +36,9 @@ export function colourExpression(against, input) {
   return ["interpolate", ["linear"], input, ...stops.flatMap(stop)];
 }
 
-/** A dot in the colour of a segment's speed against typical. */
-export function swatch(segment) {
-  const percent = (100 * segment.typical_travel_time_s) / segment.travel_time_s;
+/** A dot in the colour of a speed against typical, from the two travel times. */
+export function swatch(typical_s, now_s) {
+  const percent = (100 * typical_s) / now_s;
   const stops = SCALES.typical;
   const dot = element("i", { className: "swatch" });
   dot.style.background =

@@ -15,9 +15,9 @@ const HEALTH = {
   offline: ["Offline", "The server cannot be reached. These are its last travel times. Retrying…"],
 };
 
-export function showHealth({ connected, snapshot, reported, feeds }) {
+export function showHealth({ connected, snapshot, hasReports, feeds }) {
   if (connected === null) return;
-  let health = reported === 0 ? "quiet" : "live";
+  let health = hasReports === false ? "quiet" : "live";
   const failing = feeds.filter((feed) => feed.detail);
   if (failing.length) health = failing.some((feed) => feed.state === "dead") ? "dead" : "frozen";
   if (snapshot?.stale) health = "stale";
@@ -33,13 +33,13 @@ export function showClosed(count) {
   say($("#closed"), count ? `${subject} closed, and drawn with dashes.` : null);
 }
 
-export function showCoverage(city, reported) {
-  $("#reported-count").textContent = format.count(reported);
-  $("#segment-count").textContent = format.count(city.segments);
-  const share = format.percent(reported / city.segments);
+export function showCoverage(city, speeds) {
+  const total = (flags) => format.count(flags.reduce((sum, flag) => sum + flag, 0));
+  $("#reported-count").textContent = total(speeds.reported);
+  $("#live-count").textContent = total(speeds.live);
   $("#coverage").textContent =
-    `Vehicles reported ${share} of the road segments in the last ${city.recent_min} minutes. ` +
-    "The rest are inferred.";
+    `Of ${format.count(city.segments)} segments. Live ones had enough reports in the last ` +
+    `${city.recent_min} minutes, or are 5% or more off their typical time. The rest are typical.`;
 }
 
 export function showTime(city, time) {
@@ -47,17 +47,32 @@ export function showTime(city, time) {
   $("#time").textContent = format.localTime(time, city.timezone);
 }
 
-export function showScore({ observations, mae_s, typical_mae_s }) {
-  if (!observations) {
-    showFacts($("#score"), {});
-    say($("#score-note"), "No report has been scored yet.");
-    return;
-  }
-  showFacts($("#score"), {
-    "Live estimate": `${mae_s.toFixed(1)} s`,
-    "Typical time of day alone": `${typical_mae_s.toFixed(1)} s`,
-  });
+const errors = ({ mae_s, typical_mae_s }) => ({
+  "With live data": `${mae_s.toFixed(1)} s`,
+  "Typical times alone": `${typical_mae_s.toFixed(1)} s`,
+});
+
+/** What calibration measured on vehicles that the estimates had not heard. */
+export function showHeldOut(score) {
+  $("#held-out").hidden = !score;
+  if (!score) return;
+  const kind = score.trips ? "trips" : "readings";
+  $("#held-out h3").textContent = `Mean error on other vehicles' ${kind}`;
+  showFacts($("#held-out dl"), errors(score));
+  $("#held-out p").textContent =
+    `At calibration, on ${format.count(score[kind])} held-out ${kind} ` +
+    `of ${format.roughly(score.mean_s)} on average.`;
+}
+
+export function showScore(score) {
+  const { observations, mae_s, typical_mae_s } = score;
+  showFacts($("#score"), observations ? errors(score) : {});
+  if (!observations) return say($("#score-note"), "No reading has been scored yet.");
   const losing = observations >= ENOUGH_TO_JUDGE && mae_s > CLEARLY_WORSE * typical_mae_s;
   const advice = losing ? " The model is behind: consider calibrating again." : "";
-  say($("#score-note"), `Mean over ${format.count(observations)} reports.${advice}`);
+  say(
+    $("#score-note"),
+    `On ${format.count(observations)} readings of one segment each, the newest counting most, ` +
+      `against estimates made without them or their vehicles.${advice}`,
+  );
 }

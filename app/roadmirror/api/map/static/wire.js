@@ -1,4 +1,4 @@
-// The two binary bodies of api/map_data.py. A feature's id is the segment's row.
+// The two binary bodies of api/map/data.py. A feature's id is the segment's row.
 
 const DEGREES_PER_UNIT = 1e-6;
 const TIME_BYTES = 8;
@@ -19,14 +19,15 @@ export function readGeometry(buffer, size) {
       points.length > 1
         ? { type: "LineString", coordinates: points }
         : { type: "Point", coordinates: points[0] };
-    return { type: "Feature", id: row, geometry, properties: { kmh: words[size + row] } };
+    return { type: "Feature", id: row, geometry, properties: { rank: words[size + row] } };
   });
 }
 
-/** For each segment: its speed in percent of free flow and of typical, and 1 if reported. */
+/** For each segment: its speed in percent of free flow and of typical, and whether reported and live. */
 export function readSpeeds(buffer) {
   const size = (buffer.byteLength - TIME_BYTES) / 3;
   const run = (index) => new Uint8Array(buffer, TIME_BYTES + index * size, size);
   const time = new Date(new DataView(buffer).getFloat64(0, true));
-  return { time, freeFlow: run(0), typical: run(1), reported: run(2) };
+  const flag = (bit) => run(2).map((flags) => (flags >> bit) & 1);
+  return { time, freeFlow: run(0), typical: run(1), reported: flag(0), live: flag(1) };
 }

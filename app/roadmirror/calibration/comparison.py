@@ -63,6 +63,7 @@ def _on_trips(
     usual_s = first.mean_at(ours.rows.segment, ours.slot)
     usable = ~ours.stops(usual_s) & (ours.rows.time_ms >= from_ms)
     trips = ours.trips(first, usable, usual_s)
+    trips = trips.take(trips.uncut())
     whole_trips = len(trips) >= LEAST_SCORED
     trips = trips if whole_trips else ours.singly(usable)
     trips = trips.take(_in_some_slots(trips.depart_ms // first.slot_ms))

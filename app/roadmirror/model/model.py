@@ -89,6 +89,11 @@ class Model:
         """How many readings of the history stand behind each segment. Format 1 did not say."""
         return np.zeros(len(self.network), np.int32) if self.means is None else self.means.visits
 
+    @cached_property
+    def busyness(self) -> Floats:
+        """The log of each segment's visits against the average, however long the history was."""
+        return np.log1p(self.visits, dtype=np.float32) - np.float32(np.log1p(self.visits.mean()))
+
     def knots(self, segments: Ints, slots: ArrayLike) -> Floats:
         """Each segment's usual distribution, at one slot or at one for each row."""
         knots = self.profiles.knots(segments, self.calendar.phases(slots))

@@ -109,7 +109,7 @@ def describe(
         *(np.sqrt(total(1.0 * (kind == side)) / sum_s) for side in (LEFT, RIGHT)),
         np.hypot(*(end - start).T) / length_m,
         mean(areas.motorway[segment]),
-        mean(np.log1p(model.visits[segment])),
+        mean(model.busyness[segment]),
         mean(noise),
         mean(model.delays.signal[segment]),
         np.sqrt(total((noise * live_s) ** 2)) / sum_s,
@@ -121,5 +121,6 @@ def describe(
         np.log(sum_s / total(calm_s)),
         mean(legs.delays.pin),
         *map(mean, legs.delays.parts.T),
+        np.zeros(len(paths)),  # 1 only in training, for a trip that was cut from a longer trace
     ]
     return sum_s, np.column_stack(features).astype(np.float32)

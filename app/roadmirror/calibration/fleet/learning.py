@@ -32,7 +32,8 @@ _HELD_OUT_SHARE = 0.08  # of the rows, at least
 _LEAST_TRIPS = 200
 _MOST_TRIPS, _MOST_PLANNED = 200_000, 5000
 # Each slot that is played costs a solve of the whole network.
-_MOST_SLOTS, _LEAST_SLOTS, _MOST_SEGMENT_SLOTS = 2400, 200, 85_000_000
+_MOST_SLOTS, _LEAST_SLOTS, _MOST_SEGMENT_SLOTS = 5000, 200, 180_000_000
+_ENOUGH_PLAYED_TRIPS = 60_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +194,9 @@ def _in_played_slots(model: Model, trips: Trips, effort: float, rng: np.random.G
     """As many slots as can be afforded, in runs of an hour so that each solve starts warm."""
     slot = trips.depart_ms // model.slot_ms
     most = effort * np.clip(_MOST_SEGMENT_SLOTS / len(model.network), _LEAST_SLOTS, _MOST_SLOTS)
-    share = min(most / max(len(np.unique(slot)), 1), 1)
+    share = min(
+        most / max(len(np.unique(slot)), 1), effort * _ENOUGH_PLAYED_TRIPS / max(len(trips), 1)
+    )
     _, hour = np.unique(trips.depart_ms // 3_600_000, return_inverse=True)
     golden = (5**0.5 - 1) / 2  # spreads the hours evenly over days and times of day
     return np.asarray((hour * golden + rng.random()) % 1 < share)

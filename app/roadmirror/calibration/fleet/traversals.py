@@ -19,7 +19,7 @@ _SEAM_MS = 2000  # the most by which one traversal's end may miss the next one's
 _WITNESS_MS = 10 * 60_000
 _LONGEST_TRIP_S = 3600
 _LEAST_UNCUT_SHARE = 0.4
-_MOST_WINDING = 2.0  # a trip's length over the distance between its ends
+_MOST_WINDING, _DIRECT_WINDING = 2.0, 1.45  # a trip's length over the distance between its ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +162,16 @@ class Trips:
         follows = np.append(self.traversals.follows, False)
         whole = ~follows[self.first_row] & ~follows[self.first_row + self.sizes]
         return np.asarray(whole | (whole.sum() < _LEAST_UNCUT_SHARE * len(whole)))
+
+    def going_somewhere(self, model: Model) -> Bools:
+        """The rows of the trips that keep close to a straight line, as cruising does not."""
+        paths, position_m = self.paths, model.areas.position_m
+        start, end = (position_m[paths.segment[legs]] for legs in (paths.first, paths.last))
+        length_m = model.network.length_m[paths.segment]
+        between_m = paths.total(length_m) - (length_m[paths.first] + length_m[paths.last]) / 2
+        rows = np.zeros(len(self.traversals), np.bool_)
+        rows[self.rows] = paths.spread(between_m <= _DIRECT_WINDING * np.hypot(*(end - start).T))
+        return rows
 
     def within(self, rows: Bools) -> "Trips":
         """Those that lie wholly among these rows, which are whole days or whole vehicles."""

@@ -17,7 +17,9 @@ from roadmirror.routing.legs import describe
 _HIDDEN, _MEMBERS = (32, 16), 4
 _BATCH, _PASSES, _LEAST_STEPS, _MOST_STEPS = 256, 20, 300, 6000
 _DECAY_TRIPS = 30_000  # With this many trips the weight decay is 1, and with fewer it is more.
-_PRIOR_TRIPS = 0.3  # what a weight's assumed value is worth, in trips that are delayed by 100%
+# What the assumed weights are worth, in trips that are delayed by 100%: for their overall size,
+# and for their proportions, which a few unusual days would otherwise decide.
+_SIZE_PRIOR, _PROPORTION_PRIOR = 0.3, 10.0
 
 
 class Examples(NamedTuple):
@@ -53,7 +55,10 @@ def fit_weights(backtests: Sequence[tuple[Backtest, TripFactors]]) -> Floats:
         table[-1] / table[0],
         table[0] / table[0].mean(),
     )
-    fitted = least_absolute(design, ratio, size, np.append(1.0, ASSUMED_WEIGHTS), _PRIOR_TRIPS, 0)
+    together = np.column_stack([design[:, 0], design[:, 1:] @ ASSUMED_WEIGHTS])
+    scale, overall = least_absolute(together, ratio, size, np.ones(2), _SIZE_PRIOR, 0)
+    prior = np.append(scale, overall * ASSUMED_WEIGHTS)
+    fitted = least_absolute(design, ratio, size, prior, _PROPORTION_PRIOR, 0)
     return np.asarray(np.minimum(fitted[1:] / fitted[0], 1.5), np.float32)
 
 
@@ -73,8 +78,9 @@ def least_absolute(
 
 def train(examples: Examples, factors: TripFactors, rng: np.random.Generator) -> TripModel:
     """A few small perceptrons, each from its own random start, joined to give their mean."""
-    limits = np.quantile(examples.features, [0.002, 0.998], axis=0).astype(np.float32)
-    inputs, size = standardised(examples.features, limits), examples.sum_s / examples.sum_s.mean()
+    features = np.column_stack([examples.features[:, :-1], ~examples.uncut])
+    limits = np.quantile(features, [0.002, 0.998], axis=0).astype(np.float32)
+    inputs, size = standardised(features, limits), examples.sum_s / examples.sum_s.mean()
     steps = int(np.clip(_PASSES * len(inputs) / _BATCH, _LEAST_STEPS, _MOST_STEPS))
 
     def member() -> Perceptron:
@@ -86,7 +92,7 @@ def train(examples: Examples, factors: TripFactors, rng: np.random.Generator) ->
             *layers, outputs = perceptron.activations(inputs[rows])
             low, median, high = trip_points(examples.sum_s[rows], outputs)
             truth, slope = examples.duration_s[rows], np.empty_like(outputs)
-            pull = np.clip((median - truth) / (0.15 * (high - low)), -1, 1) * size[rows]
+            pull = np.clip((median - truth) / (0.3 * (high - low)), -1, 1) * size[rows]
             slope[:, 0] = pull * (1 - np.tanh(outputs[:, 0]) ** 2)
             for end, beyond in ((1, truth < low), (2, truth > high)):
                 slope[:, end] = 0.6 * (0.1 - beyond) * examples.uncut[rows]

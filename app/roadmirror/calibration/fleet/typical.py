@@ -39,6 +39,7 @@ class TypicalFitter:
     stops: Bools
     steady_s: Floats  # each row's time, less what is most likely one vehicle's own bad luck
     trips: Trips
+    direct: Bools  # the rows of the trips that went somewhere
 
     @classmethod
     def of(cls, model: Model, traversals: Traversals, rows: Bools) -> "TypicalFitter":
@@ -50,7 +51,7 @@ class TypicalFitter:
         stops = traversals.stops(expected_s)
         steady_s = np.minimum(seconds, 1.7 * expected_s + 8)
         trips = traversals.trips(model, ~stops, expected_s)
-        return cls(model, traversals, stops, steady_s, trips)
+        return cls(model, traversals, stops, steady_s, trips, trips.going_somewhere(model))
 
     def fit(self, rows: Bools) -> Typical:
         traversals, size = self.traversals, len(self.model.network)
@@ -64,6 +65,8 @@ class TypicalFitter:
         seconds = traversals.rows.travel_time_s[product.rows]
         product.scale(seconds, self.model.areas.road_class, 1000)
         product.scale(seconds, np.arange(size, dtype=np.int32), 200)
+        # A vehicle that cruises drives more slowly than one that is going somewhere.
+        product.scale(seconds, self.model.areas.road_class, 3000, self.direct[product.rows])
         visits = np.bincount(product.segment, minlength=size).astype(np.int32)
         means = Means(product.table(), visits, np.ones(size, np.bool_))
 
@@ -139,10 +142,12 @@ class _Product:
         visits = np.bincount(self._turn_after + 1, minlength=count + 1)[1:].astype(np.int32)
         self.turns = replace(self.turns, before=factors[0], after=factors[1], visits=visits)
 
-    def scale(self, seconds: Floats, group: Ints, prior_s: float) -> None:
-        ratio = _ratios(group[self.segment], seconds, self._expected_s, group.max() + 1, prior_s)[
-            group
-        ]
+    def scale(
+        self, seconds: Floats, group: Ints, prior_s: float, by: Bools | slice = slice(None)
+    ) -> None:
+        """Scale each group to the seconds taken in all of the rows, or in some."""
+        taken = group[self.segment[by]], seconds[by], self._expected_s[by]
+        ratio = _ratios(*taken, group.max() + 1, prior_s)[group]
         self.level *= ratio
         self._expected_s *= ratio[self.segment]
 

@@ -58,7 +58,7 @@ def test_a_worse_model_is_not_even_saved(town, monkeypatch):
     versions = town.store.versions()
 
     def misled(network, history, *arguments, **options):
-        rows = history.observations
+        rows = history.part(np.arange(len(network)))
         wrong = Observations.of(rows.segment, rows.time_ms, 3 * rows.travel_time_s, 1, rows.vehicle)
         return calibrate(network, History.of([wrong]), *arguments, **options)
 

@@ -1,13 +1,16 @@
 """A first model from an extract, and each attempt to learn a better one from the log."""
 
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from roadmirror.arrays import Bools
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.comparison import Comparison, compare
-from roadmirror.calibration.history import History
+from roadmirror.calibration.history import HistorySource
+from roadmirror.calibration.spooling import spooled
 from roadmirror.errors import InputError
 from roadmirror.learning.jobs import Job, Outcome
 from roadmirror.learning.versions import learnt_at, prune, save_as_learnt
@@ -53,17 +56,11 @@ def attempt(job: Job) -> Outcome:
     if job.only_for_new_roads and not new_roads:
         return Outcome("unchanged", "The model already has the extract's roads.")
 
-    rows = _history(job, incumbent.network)
-    carried = rows if network is incumbent.network else _history(job, network)
-    if len(carried) < _LEAST_CARRIED * len(rows):
-        raise InputError(
-            f"{job.osm} has roads for only {len(carried):,} of the log's {len(rows):,} "
-            "observations. Give a whole extract of the same place, or a new --store and --state."
-        )
-    scored, comparison = rows[held_out(rows)], None
-    if len(scored) and _is_long_enough(rows, incumbent):
-        candidate = _calibrate(network, timezone, carried[~held_out(carried)], incumbent)
-        comparison = compare(incumbent, candidate, scored, int(rows.time_ms.max()) - _SCORED_MS)
+    log, comparison = _survey(job, incumbent.network), None
+    with spooled(_training_rows(job, network, log.rows)) as history:
+        if len(history) and len(log.scored) and _is_long_enough(log, incumbent):
+            candidate = _calibrate(network, timezone, history, incumbent)
+            comparison = compare(incumbent, candidate, log.scored, log.last_ms - _SCORED_MS)
 
     if comparison is not None:
         reason = _describe(comparison)
@@ -72,7 +69,7 @@ def attempt(job: Job) -> Outcome:
             return Outcome("worse", f"The model stays. {reason}")
         score = {"mae_s": comparison.second_s, "previous_mae_s": comparison.first_s}
     elif new_roads and not incumbent.has_history:
-        candidate, score = _calibrate(network, timezone, rows[:0], incumbent), {}
+        candidate, score = _calibrate(network, timezone, None, incumbent), {}
         reason = "It has the new roads and their speed limits."
     else:
         return Outcome("too_little", "The model stays, since the log is too short to test another.")
@@ -90,21 +87,47 @@ def _network(job: Job, incumbent: Model) -> Network:
     return incumbent.network if imported.segments.equals(incumbent.network.segments) else imported
 
 
-def _history(job: Job, network: Network) -> Observations:
-    return Observations.concat(list(read_history(job.state, network)))
+class _Log(NamedTuple):
+    rows: int
+    first_ms: int
+    last_ms: int
+    scored: Observations  # the held-out rows
 
 
-def _is_long_enough(rows: Observations, incumbent: Model) -> bool:
+def _survey(job: Job, network: Network) -> _Log:
+    rows, ends_ms, scored = 0, [], []
+    for chunk in filter(len, read_history(job.state, network)):
+        rows += len(chunk)
+        ends_ms += [int(chunk.time_ms.min()), int(chunk.time_ms.max())]
+        scored.append(chunk[held_out(chunk)])
+    return _Log(rows, min(ends_ms, default=0), max(ends_ms, default=0), Observations.concat(scored))
+
+
+def _training_rows(job: Job, network: Network, logged: int) -> Iterator[Observations]:
+    carried = 0
+    for chunk in read_history(job.state, network):
+        carried += len(chunk)
+        yield chunk[~held_out(chunk)]
+    if carried < _LEAST_CARRIED * logged:
+        raise InputError(
+            f"{job.osm} has roads for only {carried:,} of the log's {logged:,} observations. "
+            "Give a whole extract of the same place, or a new --store and --state."
+        )
+
+
+def _is_long_enough(log: _Log, incumbent: Model) -> bool:
     """A few good hours do not outweigh a history that somebody gave."""
     was_given = incumbent.has_history and learnt_at(incumbent) is None
-    return not was_given or bool(np.ptp(rows.time_ms) >= DAY_MS)
+    return not was_given or log.last_ms - log.first_ms >= DAY_MS
 
 
-def _calibrate(network: Network, timezone: str, rows: Observations, like: Model) -> Model:
+def _calibrate(
+    network: Network, timezone: str, history: HistorySource | None, like: Model
+) -> Model:
     calendar = like.calendar
     return calibrate(
         network,
-        History.of([rows]) if len(rows) else None,
+        history,
         timezone,
         calendar.slot_ms if like.has_history else None,
         weekend=calendar.weekend,

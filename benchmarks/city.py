@@ -7,7 +7,7 @@ import numpy as np
 
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.couplings import Coupling, spanning_forests
-from roadmirror.calibration.roads import Geography
+from roadmirror.calibration.geography import Geography
 from roadmirror.calibration.training import untrained
 from roadmirror.model.methods import FadingMirror
 from roadmirror.model.model import Model

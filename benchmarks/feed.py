@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 
 from roadmirror.engine.engine import Engine
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations

@@ -12,7 +12,7 @@ import pytest
 from roadmirror.log import closure_table, fix_queue, schema
 from roadmirror.log.address import open_database
 from roadmirror.log.counters import read_counters, select_counters
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.log.sqlite import LOG_FILE
 from roadmirror.log.transfer import copy_log
 from tests.log.formats.write import CLOSURE

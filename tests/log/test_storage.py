@@ -12,7 +12,7 @@ from roadmirror.log import batches, cache, fix_queue, schema
 from roadmirror.log.address import open_database
 from roadmirror.log.batches import Batch
 from roadmirror.log.counters import read_counters, transaction
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.log.transfer import copy_log
 from roadmirror.observations.batch import Observations
 from tests.log.rows import (

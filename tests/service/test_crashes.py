@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.crash import TOLERANCE, kill_alone
 from benchmarks.feed import observations_json
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.log.sqlite import LOG_FILE
 from tests.servers import running_server, wait_until
 from tests.service.scenes import START_MS, assert_as_if_uninterrupted

@@ -9,7 +9,7 @@ import pytest
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.errors import InputError
 from roadmirror.log.address import open_database
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.matching.live import LiveMatcher
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network

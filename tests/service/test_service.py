@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from roadmirror.errors import InputError, ModelError, StateError
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.observations.batch import Observations
 from roadmirror.service.clock import FastClock
 from roadmirror.service.score import LiveScore
@@ -37,7 +37,7 @@ def test_cycles_run_for_news_and_new_slots_and_not_otherwise(serve, state, clock
     assert post_rows(service, jam()).duplicates == 1
     clock.time_ms += 5 * MINUTE_MS
     wait_until(lambda: len(cycles) > 1)
-    assert service.latest.snapshot.slot_ms == clock.time_ms
+    assert service.latest.snapshot.slot_start_ms == clock.time_ms
     assert cycles == [2, 3]
 
     unsubscribe()
@@ -132,8 +132,8 @@ def test_only_a_manual_clock_can_be_set(serve):
 def test_a_fast_clock_reaches_new_slots_by_itself(store, tmp_path):
     settings = Settings(store=store, state=str(tmp_path / "state"))
     with Service(settings, FastClock(START_MS, speed=3000)) as service:
-        first_ms = service.latest.snapshot.slot_ms
-        wait_until(lambda: service.latest.snapshot.slot_ms > first_ms)
+        first_ms = service.latest.snapshot.slot_start_ms
+        wait_until(lambda: service.latest.snapshot.slot_start_ms > first_ms)
 
 
 def test_observations_are_scored_before_they_are_used(serve):

@@ -12,7 +12,7 @@ from roadmirror.calibration.history import History
 from roadmirror.engine.engine import Engine
 from roadmirror.errors import ModelError
 from roadmirror.log import batches
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network
 from roadmirror.service import serving_model

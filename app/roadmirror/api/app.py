@@ -25,7 +25,7 @@ from roadmirror.api.map import page
 from roadmirror.api.middleware.access import AccessGuard
 from roadmirror.api.middleware.cross_origin import CrossOriginReads
 from roadmirror.api.middleware.load import LoadGuard
-from roadmirror.api.middleware.recording import RequestRecorder
+from roadmirror.api.middleware.request_log import RequestRecorder
 from roadmirror.api.middleware.root_path import RootPath
 from roadmirror.api.middleware.uploads import UploadGuard
 from roadmirror.api.openapi import describe_guards

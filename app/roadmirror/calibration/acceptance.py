@@ -8,8 +8,8 @@ import numpy as np
 
 from roadmirror.arrays import Bools, Ints
 from roadmirror.calibration.comparison import compare
+from roadmirror.calibration.geography import PART_SEGMENTS
 from roadmirror.calibration.history import HistoryBetween, HistorySource, Job
-from roadmirror.calibration.roads import PART_SEGMENTS
 from roadmirror.calibration.spooling import rows_by_minute, start_of_newest
 from roadmirror.model.model import Model
 from roadmirror.network.correspondence import correspondence

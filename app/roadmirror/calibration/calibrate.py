@@ -13,9 +13,9 @@ import numpy as np
 
 from roadmirror.arrays import Ints
 from roadmirror.calibration.fleet.learning import learn_fleet
+from roadmirror.calibration.geography import PART_SEGMENTS, Geography
 from roadmirror.calibration.history import HistorySource, Job, Progress, SensorHistory, no_progress
-from roadmirror.calibration.roads import PART_SEGMENTS, Geography
-from roadmirror.calibration.sensors import calibrate_sensors
+from roadmirror.calibration.sensors.learning import calibrate_sensors
 from roadmirror.model.calendar import WEEKEND, Calendar
 from roadmirror.model.means import Means
 from roadmirror.model.model import Model

@@ -15,7 +15,7 @@ _MOST_STEPS = 4000
 _MOST_PASSES = 4
 _LEARNING_RATE = 0.006
 _WEIGHT_DECAY = 0.1
-_GATE_COST = 0.002  # keeps a weight near zero where the history says nothing of it
+_SIGNAL_WEIGHT_COST = 0.002  # keeps a weight near zero where the history says nothing of it
 
 
 def untrained(rng: np.random.Generator) -> Readout:
@@ -64,11 +64,11 @@ def gradients(readout: Readout, inputs: Inputs, truth: Floats) -> list[Floats]:
     without pulling on it, and their loss is taken relative to the interval's own size.
     """
     *layers, outputs = readout.perceptron.activations(inputs.context)
-    gates, reach = split_outputs(outputs, inputs)
-    error = inputs.decoded + np.einsum("ij,ij->i", gates, inputs.signals) - truth
+    signal_weights, reach = split_outputs(outputs, inputs)
+    error = inputs.decoded + np.einsum("ij,ij->i", signal_weights, inputs.signals) - truth
     slope = np.empty_like(outputs)
-    pull = np.sign(error)[:, None] * inputs.signals + _GATE_COST * gates
-    slope[:, :SIGNALS] = pull * (1 - gates**2)
+    pull = np.sign(error)[:, None] * inputs.signals + _SIGNAL_WEIGHT_COST * signal_weights
+    slope[:, :SIGNALS] = pull * (1 - signal_weights**2)
     slope[:, SIGNALS] = 0.1 * (0.1 - (error > reach[:, 0]))
     slope[:, SIGNALS + 1] = 0.1 * (0.1 - (-error > reach[:, 1]))
     return readout.perceptron.gradients(layers, slope)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from roadmirror.cli.learning import (
+from roadmirror.cli.history_flags import (
     HistoryFiles,
     Holidays,
     LogState,
@@ -156,7 +156,7 @@ def _method(
         kept = ["pairs"] if choices["encoding"] else list(choices)
         choices |= {flag: choices[flag] or usual.get(flag) for flag in kept}
     if name == "paper":
-        from roadmirror.calibration.paper import calibrate_paper
+        from roadmirror.calibration.sensors.paper import calibrate_paper
 
         encoding, wanted = Encoding(choices["encoding"] or "cdf"), choices["decoding"]
         decoding = decoding_for(encoding, Decoding(wanted) if wanted else None)

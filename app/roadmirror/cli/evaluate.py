@@ -7,7 +7,7 @@ import typer
 from rich import box
 from rich.table import Column, Table
 
-from roadmirror.cli import learning
+from roadmirror.cli import history_flags
 from roadmirror.cli.read_flags import with_read_options
 from roadmirror.cli.stages import stage_bars
 from roadmirror.cli.terminal import console, progress_bars
@@ -20,19 +20,19 @@ if TYPE_CHECKING:
 
 @with_read_options
 def evaluate(
-    network: learning.NetworkFile,
+    network: history_flags.NetworkFile,
     options: ReadOptions,
-    history: learning.HistoryFiles = None,
-    more_history: learning.MoreHistory = None,
-    state: learning.LogState = None,
-    since: learning.Since = None,
+    history: history_flags.HistoryFiles = None,
+    more_history: history_flags.MoreHistory = None,
+    state: history_flags.LogState = None,
+    since: history_flags.Since = None,
     out: Annotated[Path, typer.Option(help="The HTML report.")] = Path("evaluation.html"),
     days: Annotated[
         int | None, typer.Option(min=1, help="Last days to hold out. Default: a quarter, up to 5.")
     ] = None,
-    slot_min: learning.SlotMin = None,
-    weekend: learning.Weekend = None,
-    holidays: learning.Holidays = None,
+    slot_min: history_flags.SlotMin = None,
+    weekend: history_flags.Weekend = None,
+    holidays: history_flags.Holidays = None,
     seed: Annotated[int, typer.Option(min=0, help="Decides what is hidden.")] = 0,
 ) -> None:
     """Measure whether the model is worth running on a network, and with how many vehicles."""
@@ -46,16 +46,16 @@ def evaluate(
     from roadmirror.model.calendar import DEFAULT_SLOT_MS, Calendar
     from roadmirror.tables.writing import replacing
 
-    paths = learning.history_paths(history, more_history)
-    days_off = learning.weekend_days(weekend), learning.holiday_dates(holidays)
+    paths = history_flags.history_paths(history, more_history)
+    days_off = history_flags.weekend_days(weekend), history_flags.holiday_dates(holidays)
     if not paths and not state:
         raise InputError("There is nothing to evaluate on. Give --history, --state or both.")
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page. Give --out a name in .html, not {out.name}.")
     # Opened first, so that a wrong path is refused before the long work and not after it.
     with replacing(out) as file:
-        roads, options = learning.load_network(network, options)
-        with learning.load_history(paths, state, roads, options, since) as past:
+        roads, options = history_flags.load_network(network, options)
+        with history_flags.load_history(paths, state, roads, options, since) as past:
             rows = past.part(np.arange(len(roads)))
         zone, slot_ms = options.timezone or "UTC", slot_min and slot_min * 60_000
         with progress_bars() as bars:

@@ -45,7 +45,7 @@ def export(
 
     from roadmirror.log.batches import BEGINNING_MS
     from roadmirror.log.carrying import CarryReport
-    from roadmirror.log.history import history_tables
+    from roadmirror.log.past_observations import history_tables
     from roadmirror.network.reading import read_network
     from roadmirror.tables.times import parse_time_ms
     from roadmirror.tables.writing import write_table

@@ -13,7 +13,7 @@ from roadmirror.api.server import run
 from roadmirror.api.settings import ServerSettings
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History, Progress
-from roadmirror.demo.feed import Feed
+from roadmirror.demo.reporting import ReportingFleet
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore
 from roadmirror.network.osm import read_osm
@@ -60,10 +60,10 @@ class Demo:
             settings = settings.model_copy(update=own)
             configure_logging(settings)
             service = Service(settings, FastClock(_START_MS, _SPEED))
-            with closing(Feed(service, self._traffic, as_fixes=self._as_fixes)) as feed:
+            with closing(ReportingFleet(service, self._traffic, as_fixes=self._as_fixes)) as feed:
                 run(settings, service, partial(self._begin, feed))
 
-    def _begin(self, feed: Feed, url: str) -> None:
+    def _begin(self, feed: ReportingFleet, url: str) -> None:
         feed.start()
         self._say(f"{feed.vehicles} simulated vehicles are driving, at {_SPEED} times real time.")
         self._say(f"Open {url} for the map, or {url}/docs for the API. Ctrl-C stops the demo.")

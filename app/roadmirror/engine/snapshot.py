@@ -49,8 +49,7 @@ class Snapshot:
         return self.time_ms // self.model.slot_ms
 
     @property
-    def slot_ms(self) -> int:
-        """The start of the snapshot's slot."""
+    def slot_start_ms(self) -> int:
         return self.slot * self.model.slot_ms
 
     @property

@@ -14,7 +14,7 @@ from roadmirror.calibration.spooling import spooled
 from roadmirror.errors import InputError
 from roadmirror.learning.jobs import Job, Outcome
 from roadmirror.learning.versions import learnt_at, prune, save_as_learnt
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.model.calendar import DAY_MS
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore

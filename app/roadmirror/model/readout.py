@@ -157,8 +157,8 @@ class Readout:
 
     def __call__(self, inputs: Inputs) -> tuple[Floats, Floats, Floats]:
         """The 10%, 50% and 90% points, as log travel times."""
-        gates, reach = split_outputs(self.perceptron(inputs.context), inputs)
-        estimate = inputs.decoded + np.einsum("ij,ij->i", gates, inputs.signals)
+        signal_weights, reach = split_outputs(self.perceptron(inputs.context), inputs)
+        estimate = inputs.decoded + np.einsum("ij,ij->i", signal_weights, inputs.signals)
         estimate = np.clip(estimate, inputs.limits[:, 0], inputs.limits[:, 1])
         return estimate - reach[:, 0], estimate, estimate + reach[:, 1]
 

@@ -203,8 +203,8 @@ class Leader:
         if log_engine is None or log_engine.snapshot is None or self._provisional:
             return
         try:
-            if log_engine.snapshot.slot_ms != self._saved_slot_ms:
-                self._saved_slot_ms, self._prunable = log_engine.snapshot.slot_ms, True
+            if log_engine.snapshot.slot_start_ms != self._saved_slot_ms:
+                self._saved_slot_ms, self._prunable = log_engine.snapshot.slot_start_ms, True
                 self.save()
                 self.lease.reclaim("checkpoint")
                 self._replica.health.clear("housekeeping")

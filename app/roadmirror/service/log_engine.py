@@ -10,7 +10,7 @@ from roadmirror.log import batches, cache
 from roadmirror.log.carrying import Carrier
 from roadmirror.log.database import Database
 from roadmirror.model.model import Model
-from roadmirror.service.score import Judges, LiveScore
+from roadmirror.service.score import LiveScore, ScoringSnapshots
 from roadmirror.service.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ class LogEngine:
         self.carrier = Carrier(database, model.network)
         self.engine = Engine(model, *self._limits)
         self.snapshot: Snapshot | None = None
-        self.score, self._judges = LiveScore(), Judges()
+        self.score, self._scoring = LiveScore(), ScoringSnapshots()
         self._furthest_ms = batches.BEGINNING_MS  # of the observations added, which may wait
         self._row = 0
 
@@ -69,7 +69,7 @@ class LogEngine:
     def _read(self, last_row: int, from_ms: int) -> None:
         for batch in batches.read(self._database, self._row, last_row, from_ms):
             observations = self.carrier.observations(batch)
-            for rows, snapshot in self._judges.share_out(observations):
+            for rows, snapshot in self._scoring.share_out(observations):
                 self.score = self.score.including(rows, snapshot)
             self.engine.add(observations)
             self._furthest_ms = int(observations.time_ms.max(initial=self._furthest_ms))
@@ -80,4 +80,4 @@ class LogEngine:
         self._read(last_row, self._from_ms(now_ms))
         self.snapshot = self.engine.cycle(now_ms)
         self.snapshot.at(0)  # decode now, so that no reader waits for it or meets its failure
-        self._judges.note(self.engine, self.snapshot)
+        self._scoring.note(self.engine, self.snapshot)

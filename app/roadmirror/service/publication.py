@@ -29,5 +29,5 @@ class Publication:
 
     def is_overtaken(self, counters: Counters, now_ms: int) -> bool:
         """Whether a cycle is due at once: a client asked for one, or this is another slot."""
-        in_slot = 0 <= now_ms - self.snapshot.slot_ms < self.snapshot.model.slot_ms
+        in_slot = 0 <= now_ms - self.snapshot.slot_start_ms < self.snapshot.model.slot_ms
         return counters.requests > self.announcement.requests or not in_slot

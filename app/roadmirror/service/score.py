@@ -21,7 +21,7 @@ _NEAR_SLOTS = 2
 _HIDDEN_IN = 8  # Each slot hides one vehicle in so many, in turn.
 
 
-class Judges:
+class ScoringSnapshots:
     """The snapshots that new observations are scored against."""
 
     def __init__(self) -> None:

@@ -10,7 +10,7 @@ import polars as pl
 
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
-from roadmirror.calibration.paper import calibrate_paper
+from roadmirror.calibration.sensors.paper import calibrate_paper
 from roadmirror.model.format import FORMAT_VERSION
 from roadmirror.model.store import ModelStore
 from roadmirror.observations.batch import Observations

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from roadmirror.arrays import Ints
-from roadmirror.calibration import correlation
 from roadmirror.calibration.couplings import Coupling, spanning_forests
-from roadmirror.calibration.folds import HELD_OUT, Days, Folded, normal_scores
+from roadmirror.calibration.geography import CandidatePairs
 from roadmirror.calibration.history import Progress
-from roadmirror.calibration.quantiles import Profiler
-from roadmirror.calibration.rehearsal import Rehearsal, Stage, fold_couplings
-from roadmirror.calibration.roads import Candidates
-from roadmirror.calibration.scoring import error_correlation, score
-from roadmirror.calibration.segments import free_flow
+from roadmirror.calibration.sensors import correlation
+from roadmirror.calibration.sensors.folds import HELD_OUT, Days, Folded, normal_scores
+from roadmirror.calibration.sensors.masking import FoldFits, MaskedSlots, fold_couplings
+from roadmirror.calibration.sensors.quantiles import Profiler
+from roadmirror.calibration.sensors.scores import error_correlation, score
+from roadmirror.calibration.sensors.segment_fits import free_flow
+from roadmirror.calibration.sensors.tuning import tune
 from roadmirror.calibration.threads import in_threads
 from roadmirror.calibration.training import train
-from roadmirror.calibration.tuning import tune
 from roadmirror.model.memory import Encoded
 from roadmirror.model.methods import FadingMirror
 from roadmirror.model.model import UNMEASURED_ERROR_CORRELATION
@@ -28,7 +28,7 @@ from roadmirror.observations.batch import Observations
 _TUNING_COVERAGES = (0.05, 0.2)
 _TRAINING_COVERAGES = (0.02, 0.05, 0.1, 0.2, 0.2, 0.4)
 _SCORING_COVERAGE = 0.1
-_TUNING_SPINS, _TRAINING_SPINS = 80_000, 300_000  # in one rehearsal
+_TUNING_SPINS, _TRAINING_SPINS = 80_000, 300_000  # in one set of masked slots
 _LEAST_READINGS = 2000  # to tune on, and a tenth of it to score on
 
 
@@ -44,7 +44,7 @@ class Shared:
 
 def learn(
     profiler: Profiler,
-    candidates: Candidates,
+    candidates: CandidatePairs,
     days: Days,
     lags: int,
     effort: float,
@@ -56,31 +56,31 @@ def learn(
     if len(folded.fold) - held_out < _LEAST_READINGS:
         return Shared()
     progress("Ranking each day against the others", 0)
-    stage = _set_stage(folded, profiler, candidates, lags)
+    fits = _fit_folds(folded, profiler, candidates, lags)
     progress("Ranking each day against the others", 1)
-    slots, folds = stage.slots()
+    slots, folds = fits.slots()
 
-    def rehearse(coverage: float, among: Ints, spins: int, forecasts: bool = False) -> Rehearsal:
+    def mask(coverage: float, among: Ints, spins: int, forecasts: bool = False) -> MaskedSlots:
         # Sparse history has fewer readings to score in each slot.
-        count = 1 + int(effort * spins / stage.size * np.clip(0.4 / stage.density, 1, 3))
+        count = 1 + int(effort * spins / fits.size * np.clip(0.4 / fits.density, 1, 3))
         chosen = rng.choice(among, min(count, len(among)), replace=False)
         ahead = rng.integers(int(60 // days.calendar.slot_min), size=len(chosen)) + 1
         ahead *= forecasts & (rng.random(len(chosen)) < 0.4)
-        return Rehearsal(stage, coverage, chosen, ahead, rng)
+        return MaskedSlots(fits, coverage, chosen, ahead, rng)
 
     fading, coupling = tune(
-        stage,
-        [rehearse(share, slots[folds != HELD_OUT], _TUNING_SPINS) for share in _TUNING_COVERAGES],
+        fits,
+        [mask(share, slots[folds != HELD_OUT], _TUNING_SPINS) for share in _TUNING_COVERAGES],
         partial(progress, "Tuning memory and couplings"),
     )
-    couplings = fold_couplings(stage, coupling)
-    rehearsals = [rehearse(share, slots, _TRAINING_SPINS, True) for share in _TRAINING_COVERAGES]
+    couplings = fold_couplings(fits, coupling)
+    masked = [mask(share, slots, _TRAINING_SPINS, True) for share in _TRAINING_COVERAGES]
     examples = []
-    for example in in_threads(lambda r: Inputs.of(r.situation(fading, couplings)), rehearsals):
+    for example in in_threads(lambda r: Inputs.of(r.situation(fading, couplings)), masked):
         examples.append(example)
-        progress("Replaying the history", len(examples) / len(rehearsals))
-    inputs, scored = Inputs.concat(examples), np.concatenate([r.scored for r in rehearsals])
-    del rehearsals, examples
+        progress("Replaying the history", len(examples) / len(masked))
+    inputs, scored = Inputs.concat(examples), np.concatenate([r.scored for r in masked])
+    del masked, examples
     truth = folded.readings.log_time[scored]
 
     readout = train(inputs, truth, rng, partial(progress, "Training the readout"))
@@ -90,17 +90,19 @@ def learn(
     # The score comes from a second readout, which has not seen the held-out days.
     others = np.flatnonzero(folded.fold[scored] != HELD_OUT)
     blind = train(inputs.take(others), truth[others], rng, partial(progress, "Scoring"))
-    trial = rehearse(_SCORING_COVERAGE, slots[folds == HELD_OUT], _TRAINING_SPINS)
+    trial = mask(_SCORING_COVERAGE, slots[folds == HELD_OUT], _TRAINING_SPINS)
     quantiles = blind(Inputs.of(trial.situation(fading, couplings)))
     return replace(
         shared,
-        held_out=score(stage, trial, quantiles),
-        error_correlation=error_correlation(stage, trial, quantiles, candidates),
+        held_out=score(fits, trial, quantiles),
+        error_correlation=error_correlation(fits, trial, quantiles, candidates),
     )
 
 
-def _set_stage(folded: Folded, profiler: Profiler, candidates: Candidates, lags: int) -> Stage:
-    readings, size = folded.readings, len(profiler.roads.free_flow)
+def _fit_folds(
+    folded: Folded, profiler: Profiler, candidates: CandidatePairs, lags: int
+) -> FoldFits:
+    readings, size = folded.readings, len(profiler.priors.free_flow)
     knots = folded.knots(profiler)
     encoded = Encoded.of(readings, knots)
     scores = normal_scores(encoded)
@@ -111,12 +113,12 @@ def _set_stage(folded: Folded, profiler: Profiler, candidates: Candidates, lags:
         correlations = correlation.pair_correlations(others, candidates.adjacent)
         skeletons.append(spanning_forests(size, candidates.pairs, correlations))
     (own,) = correlation.moments(readings, scores, correlation.self_pairs(size), size, lags)
-    return Stage(
+    return FoldFits(
         folded,
         knots,
         encoded,
         skeletons,
         correlation.persistences(own),
-        free_flow(profiler.roads, folded.profiles(profiler)),
+        free_flow(profiler.priors, folded.profiles(profiler)),
         density=len(readings.slot) / (size * len(np.unique(readings.slot))),
     )

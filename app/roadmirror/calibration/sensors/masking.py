@@ -1,7 +1,7 @@
 """Replays history with most readings hidden, through the engine's own memory, solver and decoder.
 
-Memory holds readings and never beliefs, so each slot is a problem of its own. A rehearsal solves
-many slots at once, as disjoint copies of the graph. A slot sees the profiles and the graph that
+Memory holds readings and never beliefs, so each slot is a problem of its own. Many slots are
+solved at once, as disjoint copies of the graph. A slot sees the profiles and the graph that
 were fitted without its fold.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.calibration.couplings import Coupling, Skeleton
-from roadmirror.calibration.folds import Folded
+from roadmirror.calibration.sensors.folds import Folded
 from roadmirror.ising.graph import IsingGraph
 from roadmirror.ising.solver import MirrorSolver
 from roadmirror.model.memory import Encoded, Evidence, Fading, ages, blank_memory, recall, remember
@@ -24,8 +24,8 @@ _TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """The segments that rehearsals play on, with what was fitted for them fold by fold."""
+class FoldFits:
+    """The segments that are replayed, with what was fitted for them fold by fold."""
 
     folded: Folded
     knots: Floats  # by reading
@@ -45,7 +45,7 @@ class Stage:
         return slots, self.folded.fold[first]
 
 
-class Rehearsal:
+class MaskedSlots:
     """Some slots, each forecast from ``ahead`` slots before, with about ``coverage`` revealed.
 
     Attributes:
@@ -53,18 +53,18 @@ class Rehearsal:
     """
 
     def __init__(
-        self, stage: Stage, coverage: float, slots: Ints, ahead: Ints, rng: np.random.Generator
+        self, fits: FoldFits, coverage: float, slots: Ints, ahead: Ints, rng: np.random.Generator
     ) -> None:
-        self._stage = stage
-        readings, size = stage.folded.readings, stage.size
-        share = min(coverage / stage.density, _MOST_REVEALED)
-        self.coverage = share * stage.density
+        self._fits = fits
+        readings, size = fits.folded.readings, fits.size
+        share = min(coverage / fits.density, _MOST_REVEALED)
+        self.coverage = share * fits.density
         shown = rng.random(len(readings.slot)) < share
-        self._shown = stage.encoded.take(np.flatnonzero(shown))
+        self._shown = fits.encoded.take(np.flatnonzero(shown))
 
-        folds = stage.folded.days.fold_of(slots)
+        folds = fits.folded.days.fold_of(slots)
         by_fold = np.argsort(folds, kind="stable")
-        self._copies = np.bincount(folds, minlength=len(stage.skeletons))
+        self._copies = np.bincount(folds, minlength=len(fits.skeletons))
         self._segment = np.tile(np.arange(size, dtype=np.int32), len(slots))
         self._slot, self._ahead = (np.repeat(column[by_fold], size) for column in (slots, ahead))
 
@@ -78,10 +78,10 @@ class Rehearsal:
         measured = (row >= 0) & (readings.slot[row] == self._slot)
         self._spins = np.flatnonzero(measured & (~shown[row] | (self._ahead > 0)))
         self.scored = row[self._spins]
-        self.truth, self._knots = readings.log_time[self.scored], stage.knots[self.scored]
+        self.truth, self._knots = readings.log_time[self.scored], fits.knots[self.scored]
 
-        edges = _tiled([skeleton.edges for skeleton in stage.skeletons], self._copies)
-        edges_each = np.repeat([len(skeleton.edges) for skeleton in stage.skeletons], self._copies)
+        edges = _tiled([skeleton.edges for skeleton in fits.skeletons], self._copies)
+        edges_each = np.repeat([len(skeleton.edges) for skeleton in fits.skeletons], self._copies)
         edges += np.repeat(np.arange(len(slots), dtype=np.int32) * size, edges_each)[:, None]
         self._graph = IsingGraph(len(self._slot), edges, np.zeros(len(edges)))
 
@@ -94,8 +94,8 @@ class Rehearsal:
         """What the readout would be given for each scored reading."""
         memory, evidence, solver = self._solve(fading, couplings)
         support, nearby_excess = neighbourhood(coupling_matrix(solver.graph), memory, evidence)
-        stage, spins = self._stage, self._spins
-        slot_min = np.float32(stage.folded.days.calendar.slot_min)
+        fits, spins = self._fits, self._spins
+        slot_min = np.float32(fits.folded.days.calendar.slot_min)
         return Situation(
             knots=self._knots,
             memory=memory[spins],
@@ -105,14 +105,14 @@ class Rehearsal:
             incoming=solver.incoming[spins],
             support=support[spins],
             nearby_excess=nearby_excess[spins],
-            persistence=stage.persistence[self._segment[spins]],
-            free_flow=stage.free_flow[self._segment[spins]],
+            persistence=fits.persistence[self._segment[spins]],
+            free_flow=fits.free_flow[self._segment[spins]],
         )
 
     def _solve(
         self, fading: Fading, couplings: list[Floats]
     ) -> tuple[np.ndarray, Evidence, MirrorSolver]:
-        rates = fading.rates(self._stage.persistence, self._stage.folded.days.calendar.slot_min)
+        rates = fading.rates(self._fits.persistence, self._fits.folded.days.calendar.slot_min)
         trail = blank_memory(len(self._after) + 1)
         remember(trail, self._shown, rates, self._before, self._after)
         memory = trail.take(self._record)
@@ -125,8 +125,8 @@ class Rehearsal:
         return memory, evidence, solver
 
 
-def fold_couplings(stage: Stage, coupling: Coupling) -> list[Floats]:
-    return [coupling.couplings(skeleton).astype(np.float32) for skeleton in stage.skeletons]
+def fold_couplings(fits: FoldFits, coupling: Coupling) -> list[Floats]:
+    return [coupling.couplings(skeleton).astype(np.float32) for skeleton in fits.skeletons]
 
 
 def _tiled(arrays: list[np.ndarray], copies: Ints) -> np.ndarray:

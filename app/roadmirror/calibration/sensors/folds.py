@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, ndtri
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.calibration.quantiles import Profiler
+from roadmirror.calibration.sensors.quantiles import Profiler
 from roadmirror.model.calendar import Calendar
 from roadmirror.model.memory import Encoded
 from roadmirror.model.profiles import KNOTS, Profiles

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from roadmirror.calibration import correlation
 from roadmirror.calibration.couplings import Coupling, spanning_forests
-from roadmirror.calibration.quantiles import Smoothing, _quantiles
+from roadmirror.calibration.sensors import correlation
+from roadmirror.calibration.sensors.quantiles import Smoothing, _quantiles
 from roadmirror.calibration.training import gradients, untrained
 from roadmirror.model.profiles import KNOT_LEVELS
 from roadmirror.model.readout import CONTEXT, SIGNALS, Inputs
@@ -59,7 +59,7 @@ def test_couplings_stay_below_the_instability_however_strong_they_are_asked(skel
 
 
 def test_the_gradient_of_the_estimate_agrees_with_finite_differences(monkeypatch):
-    monkeypatch.setattr("roadmirror.calibration.training._GATE_COST", 0)
+    monkeypatch.setattr("roadmirror.calibration.training._SIGNAL_WEIGHT_COST", 0)
     rng = np.random.default_rng(3)
     readout, limits = untrained(rng), np.tile([-99.0, 99.0], (50, 1))
     readout.perceptron.weights[-1][:, :SIGNALS] = rng.normal(

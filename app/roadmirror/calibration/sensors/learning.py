@@ -1,7 +1,7 @@
 """From readings that name no vehicle, as those of fixed sensors, to a model.
 
 Nothing here is N x N or slots x segments. Three passes read the history, each as jobs on parts
-of the network, so that one machine and a cluster run the same code: a survey, the learning of
+of the network, so that one machine and a cluster run the same code: an overview, the learning of
 the shared parameters on a sample, and the fit of every segment.
 """
 
@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from roadmirror.arrays import Ints
-from roadmirror.calibration.correlation import pair_correlations, persistences
 from roadmirror.calibration.couplings import spanning_forests
-from roadmirror.calibration.folds import Days
+from roadmirror.calibration.geography import PART_SEGMENTS, Geography, SegmentPriors
 from roadmirror.calibration.history import History, HistorySource, Job, Progress, no_progress
-from roadmirror.calibration.learning import learn
-from roadmirror.calibration.quantiles import Profiler, Smoothing, class_delays
-from roadmirror.calibration.roads import PART_SEGMENTS, Geography, Roads
-from roadmirror.calibration.segments import fit_segments
-from roadmirror.calibration.survey import Survey, survey
+from roadmirror.calibration.sensors.correlation import pair_correlations, persistences
+from roadmirror.calibration.sensors.folds import Days
+from roadmirror.calibration.sensors.overview import HistoryOverview, overview
+from roadmirror.calibration.sensors.quantiles import Profiler, Smoothing, class_delays
+from roadmirror.calibration.sensors.segment_fits import fit_segments
+from roadmirror.calibration.sensors.shared_parameters import learn
 from roadmirror.model.calendar import DAY_PHASES, PHASE_MIN, Calendar
 from roadmirror.model.means import Means
 from roadmirror.model.model import Model
@@ -38,11 +38,14 @@ def calibrate_sensors(
     effort: float,
     progress: Progress,
 ) -> Model:
-    roads, geography = Roads.of(network), Geography.of(network, with_nearest=history is not None)
+    priors, geography = (
+        SegmentPriors.of(network),
+        Geography.of(network, with_nearest=history is not None),
+    )
     history, parts = history or History.of([]), geography.districts(PART_SEGMENTS)
     candidates = geography.candidates
 
-    found = survey(history, parts, roads, calendar, progress)
+    found = overview(history, parts, priors, calendar, progress)
     calendar = replace(calendar, slot_ms=slot_ms or found.slot_ms())
     slots = found.slots_of(calendar)
     days = Days(calendar, np.unique(calendar.days(slots)))
@@ -55,10 +58,10 @@ def calibrate_sensors(
     smoothing = Smoothing.for_density(a_segment / max(minutes_seen, 1))
 
     sample = _sample(geography, found.readings)
-    profiler = Profiler(roads, class_delays(found.delays), smoothing)
+    profiler = Profiler(priors, class_delays(found.delays), smoothing)
     learning = partial(
         learn,
-        replace(profiler, roads=roads.take(sample)),
+        replace(profiler, priors=priors.take(sample)),
         candidates.within(sample, len(network)),
         days,
         lags,
@@ -94,7 +97,7 @@ def calibrate_sensors(
     )
 
 
-def describe(found: Survey, days: Days) -> dict[str, Any]:
+def describe(found: HistoryOverview, days: Days) -> dict[str, Any]:
     """The part of a model's summary that says when it was made, and from what."""
     history = None
     if len(days.dates):

@@ -107,7 +107,7 @@ def load_history(
     from roadmirror.api.settings import load_settings
     from roadmirror.calibration import spooling
     from roadmirror.log.carrying import CarryReport
-    from roadmirror.log.history import read_history, read_vehicle_key
+    from roadmirror.log.past_observations import read_history, read_vehicle_key
 
     # Under the log's key, a vehicle in the files is the same one as in the log.
     key = load_settings().hashing_key(read_vehicle_key(state)) if state and paths else b""

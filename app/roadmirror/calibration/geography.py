@@ -18,22 +18,22 @@ _CANDIDATE_PAIRS = 250_000  # a small network can afford to test every pair
 _LEAST_NEAREST = 12
 
 
-class Candidates(NamedTuple):
+class CandidatePairs(NamedTuple):
     """Pairs (i, j) with i < j, sorted."""
 
     pairs: Ints
     adjacent: Bools  # whether one segment follows the other
 
-    def within(self, segments: Ints, size: int) -> "Candidates":
+    def within(self, segments: Ints, size: int) -> "CandidatePairs":
         """The pairs with both ends among ``segments``, numbered by their places in it."""
         place = np.full(size, -1, np.int32)
         place[segments] = np.arange(len(segments))
         renumbered = place[self.pairs]
         inside = (renumbered >= 0).all(axis=1)
-        return Candidates(renumbered[inside], self.adjacent[inside])
+        return CandidatePairs(renumbered[inside], self.adjacent[inside])
 
 
-class Roads(NamedTuple):
+class SegmentPriors(NamedTuple):
     """Columns by segment."""
 
     road_class: Ints
@@ -41,7 +41,7 @@ class Roads(NamedTuple):
     free_flow_given: Bools
 
     @classmethod
-    def of(cls, network: Network) -> "Roads":
+    def of(cls, network: Network) -> "SegmentPriors":
         speed, name = pl.col("free_flow_kmh"), pl.col("road_class").fill_null("")
         table = network.segments.select(
             road_class=pl.struct(-pl.len().over(name).cast(pl.Int64), name).rank("dense") - 1,
@@ -54,15 +54,15 @@ class Roads(NamedTuple):
             table["given"].to_numpy(),
         )
 
-    def take(self, segments: Ints) -> "Roads":
-        return Roads(
+    def take(self, segments: Ints) -> "SegmentPriors":
+        return SegmentPriors(
             self.road_class[segments], self.free_flow[segments], self.free_flow_given[segments]
         )
 
 
 class Geography(NamedTuple):
     order: Ints  # all segments, such that any stretch of the order is a compact district
-    candidates: Candidates
+    candidates: CandidatePairs
 
     @classmethod
     def of(cls, network: Network, with_nearest: bool) -> "Geography":
@@ -80,7 +80,7 @@ class Geography(NamedTuple):
         kinds = csr_array(triu(near.astype(np.int8) + adjacent.astype(np.int8), k=1))
         kinds.sort_indices()
         pairs = np.column_stack(kinds.nonzero()).astype(np.int32)
-        return cls(tree.indices.astype(np.int32), Candidates(pairs, kinds.data == 2))
+        return cls(tree.indices.astype(np.int32), CandidatePairs(pairs, kinds.data == 2))
 
     def districts(self, most_segments: int) -> list[Ints]:
         count = -(-len(self.order) // most_segments)

@@ -1,4 +1,4 @@
-"""Tunes the shared parameters of memory and couplings on rehearsals."""
+"""Tunes the shared parameters of memory and couplings on masked slots."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, fields
@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 from roadmirror.arrays import Floats
 from roadmirror.calibration.couplings import Coupling
-from roadmirror.calibration.rehearsal import Rehearsal, Stage, fold_couplings
+from roadmirror.calibration.sensors.masking import FoldFits, MaskedSlots, fold_couplings
 from roadmirror.calibration.threads import in_threads
 from roadmirror.model.memory import Fading
 
@@ -36,12 +36,12 @@ _READINGS_WORTH_OF_PRIOR = 3.0  # the cost of crossing a whole range, in mean er
 
 
 def tune(
-    stage: Stage, rehearsals: Sequence[Rehearsal], progress: Callable[[float], None]
+    fits: FoldFits, masked: Sequence[MaskedSlots], progress: Callable[[float], None]
 ) -> tuple[Fading, Coupling]:
     """Minimise a smoothed L1 error of log travel times, by Gauss-Newton from the defaults."""
     defaults = asdict(Fading()) | asdict(Coupling())
     start = np.array([_to_unit(defaults[name], *_RANGES[name]) for name in _RANGES])
-    couplings = cache(lambda coupling: fold_couplings(stage, coupling))
+    couplings = cache(lambda coupling: fold_couplings(fits, coupling))
     calls = 0
 
     @cache
@@ -50,7 +50,7 @@ def tune(
         calls += 1
         progress(min(calls / (_STEPS * (len(start) + 1)), 1))
         fading, coupling = _parameters(point)
-        return np.concatenate([r.residuals(fading, couplings(coupling)) for r in rehearsals])
+        return np.concatenate([r.residuals(fading, couplings(coupling)) for r in masked])
 
     scale = float(np.abs(errors(tuple(start))).mean()) + 1e-3
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.calibration import correlation
-from roadmirror.calibration.folds import Days, Folded, normal_scores
+from roadmirror.calibration.geography import SegmentPriors
 from roadmirror.calibration.history import HistorySource, Job, Progress
 from roadmirror.calibration.periods import PeriodSmoothing, period_ratios
-from roadmirror.calibration.quantiles import Profiler
-from roadmirror.calibration.roads import Roads
+from roadmirror.calibration.sensors import correlation
+from roadmirror.calibration.sensors.folds import Days, Folded, normal_scores
+from roadmirror.calibration.sensors.quantiles import Profiler
 from roadmirror.model.calendar import DAY_PERIODS, DAY_PHASES, DAY_STARTS_H, FIRST_DAY_OFF, PERIODS
 from roadmirror.model.memory import Encoded
 from roadmirror.model.profiles import CELLS, KNOTS, LOW, PHASES_PER_CELL, Profiles, mean_of, packed
@@ -39,7 +39,7 @@ def fit_segments(
     progress: Progress,
 ) -> Fitted:
     """A part takes the pairs that start in it, and so also reads the segments on its border."""
-    size = len(profiler.roads.free_flow)
+    size = len(profiler.priors.free_flow)
     part_of, place = np.empty(size, np.int32), np.empty(size, np.int32)
     for number, part in enumerate(parts):
         part_of[part] = number
@@ -51,7 +51,7 @@ def fit_segments(
     for part, rows in zip(parts, owned, strict=True):
         segments = np.concatenate([part, np.setdiff1d(pairs[rows, 1], part)])
         place[segments] = np.arange(len(segments))
-        local = Profiler(profiler.roads.take(segments), profiler.delays, profiler.smoothing)
+        local = Profiler(profiler.priors.take(segments), profiler.delays, profiler.smoothing)
         jobs.append(Job(segments, partial(_fit_part, local, place[pairs[rows]], days, lags)))
 
     whole = Fitted(
@@ -74,7 +74,7 @@ def fit_segments(
 def _fit_part(
     profiler: Profiler, pairs: Ints, days: Days, lags: int, observations: Observations
 ) -> Fitted:
-    folded, size = Folded.of(observations, days), len(profiler.roads.free_flow)
+    folded, size = Folded.of(observations, days), len(profiler.priors.free_flow)
     scores = normal_scores(Encoded.of(folded.readings, folded.knots(profiler)))
     own, between = (
         correlation.moments(folded.readings, scores, some, size, lags)[0]
@@ -82,7 +82,7 @@ def _fit_part(
     )
     profiles = folded.profiles(profiler)
     return Fitted(
-        profiles, _means(folded, profiles), free_flow(profiler.roads, profiles), own, between
+        profiles, _means(folded, profiles), free_flow(profiler.priors, profiles), own, between
     )
 
 
@@ -101,7 +101,7 @@ def _means(folded: Folded, profiles: Profiles) -> Ints:
     return packed(np.log(table * period_ratios(seen, due, _BY_READINGS)).T)
 
 
-def free_flow(roads: Roads, profiles: Profiles) -> Floats:
+def free_flow(priors: SegmentPriors, profiles: Profiles) -> Floats:
     """The network's own figure, or else a fast vehicle's time (10%) at a quiet hour (25%)."""
     measured = np.quantile(profiles.log_times(LOW), 0.25, axis=0)
-    return np.where(roads.free_flow_given, roads.free_flow, measured).astype(np.float32)
+    return np.where(priors.free_flow_given, priors.free_flow, measured).astype(np.float32)

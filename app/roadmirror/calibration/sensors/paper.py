@@ -12,15 +12,15 @@ import numpy as np
 from scipy.special import expit
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.calibration import correlation
 from roadmirror.calibration.couplings import spanning_forests
-from roadmirror.calibration.folds import Days
+from roadmirror.calibration.geography import PART_SEGMENTS, Geography, SegmentPriors
 from roadmirror.calibration.history import HistorySource, Job, Progress, no_progress
-from roadmirror.calibration.quantiles import Profiler, Smoothing, class_delays
-from roadmirror.calibration.roads import PART_SEGMENTS, Geography, Roads
-from roadmirror.calibration.segments import fit_segments
-from roadmirror.calibration.sensors import describe
-from roadmirror.calibration.survey import survey
+from roadmirror.calibration.sensors import correlation
+from roadmirror.calibration.sensors.folds import Days
+from roadmirror.calibration.sensors.learning import describe
+from roadmirror.calibration.sensors.overview import overview
+from roadmirror.calibration.sensors.quantiles import Profiler, Smoothing, class_delays
+from roadmirror.calibration.sensors.segment_fits import fit_segments
 from roadmirror.errors import InputError
 from roadmirror.ising.bethe import BetheModel
 from roadmirror.ising.encoding import Decoding, Encoding, decoding_for
@@ -64,13 +64,13 @@ def calibrate_paper(
         raise InputError("The paper's method learns everything from a history. Give --history.")
     calendar = Calendar(timezone, weekend=weekend, holidays=holidays)
     progress = progress or no_progress
-    size, roads, geography = len(network), Roads.of(network), Geography.of(network, True)
+    size, priors, geography = len(network), SegmentPriors.of(network), Geography.of(network, True)
     parts, candidates = geography.districts(PART_SEGMENTS), geography.candidates.pairs
 
-    found = survey(history, parts, roads, calendar, progress)
+    found = overview(history, parts, priors, calendar, progress)
     calendar = replace(calendar, slot_ms=slot_ms or found.slot_ms())
     days = Days(calendar, np.unique(calendar.days(found.slots_of(calendar))))
-    profiler = Profiler(roads, class_delays(found.delays), _ALL_HOURS_ALIKE)
+    profiler = Profiler(priors, class_delays(found.delays), _ALL_HOURS_ALIKE)
     fitted = fit_segments(history, parts, profiler, candidates, days, 0, progress)
     # The cells differ only for a thin segment, which borrows the day's shape from its class.
     profiles = Profiles(fitted.profiles.table.mean(axis=0, keepdims=True).round().astype(np.uint16))

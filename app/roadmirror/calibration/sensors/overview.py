@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
+from roadmirror.calibration.geography import CLASSES, SegmentPriors
 from roadmirror.calibration.history import HistorySource, Job, Progress
-from roadmirror.calibration.roads import CLASSES, Roads
 from roadmirror.model.calendar import DEFAULT_SLOT_MS, MINUTE_MS, Calendar
 from roadmirror.model.profiles import CELLS, PHASES_PER_CELL
 from roadmirror.observations.batch import Observations
@@ -20,7 +20,7 @@ _LEAST_SLOTS_TO_INFER = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class HistoryOverview:
     readings: Ints  # by segment
     slots: Ints  # the five-minute slots with any reading, sorted
     on_the_minute: bool  # whether every time is a whole minute
@@ -40,33 +40,39 @@ class Survey:
         return np.unique(times_ms // calendar.slot_ms)
 
 
-def survey(
-    history: HistorySource, parts: list[Ints], roads: Roads, calendar: Calendar, progress: Progress
-) -> Survey:
+def overview(
+    history: HistorySource,
+    parts: list[Ints],
+    priors: SegmentPriors,
+    calendar: Calendar,
+    progress: Progress,
+) -> HistoryOverview:
     five_minutes = replace(calendar, slot_ms=DEFAULT_SLOT_MS)
-    jobs = [Job(part, partial(_survey_part, roads.take(part), five_minutes)) for part in parts]
-    readings, slots = np.zeros(len(roads.free_flow), np.int64), np.empty(0, np.int32)
+    jobs = [Job(part, partial(_overview_part, priors.take(part), five_minutes)) for part in parts]
+    readings, slots = np.zeros(len(priors.free_flow), np.int64), np.empty(0, np.int32)
     on_the_minute, delays = True, np.zeros((CLASSES, CELLS, len(DELAY_EDGES) - 1))
     for done, (part, found) in enumerate(zip(parts, history.run(jobs), strict=True), 1):
         readings[part], slots = found.readings, np.union1d(slots, found.slots)
         on_the_minute &= found.on_the_minute
         delays += found.delays
-        progress("Surveying the history", done / len(parts))
-    return Survey(readings, slots, on_the_minute, delays)
+        progress("Looking over the history", done / len(parts))
+    return HistoryOverview(readings, slots, on_the_minute, delays)
 
 
-def _survey_part(roads: Roads, calendar: Calendar, observations: Observations) -> Survey:
+def _overview_part(
+    priors: SegmentPriors, calendar: Calendar, observations: Observations
+) -> HistoryOverview:
     readings = combine(distinct(observations, calendar.slot_ms), calendar.slot_ms)
-    delay = readings.log_time - roads.free_flow[readings.segment]
+    delay = readings.log_time - priors.free_flow[readings.segment]
     shape = (CLASSES, CELLS, len(DELAY_EDGES) - 1)
     bins = (
-        roads.road_class[readings.segment],
+        priors.road_class[readings.segment],
         calendar.phases(readings.slot) // PHASES_PER_CELL,
         np.searchsorted(DELAY_EDGES[1:-1], delay),
     )
     counts = np.bincount(np.ravel_multi_index(bins, shape), minlength=math.prod(shape))
-    return Survey(
-        np.bincount(readings.segment, minlength=len(roads.free_flow)),
+    return HistoryOverview(
+        np.bincount(readings.segment, minlength=len(priors.free_flow)),
         np.unique(readings.slot),
         not (observations.time_ms % MINUTE_MS).any(),
         counts.reshape(shape).astype(np.float32),

@@ -19,7 +19,7 @@ _FIX_PERIOD_MS = 10_000
 _PAUSE_S = 1.0
 
 
-class Feed:
+class ReportingFleet:
     def __init__(self, service: Service, traffic: Traffic, *, as_fixes: bool) -> None:
         self._service = service
         self._as_fixes = as_fixes

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.calibration.roads import Roads
-from roadmirror.calibration.survey import DELAY_EDGES
+from roadmirror.calibration.geography import SegmentPriors
+from roadmirror.calibration.sensors.overview import DELAY_EDGES
 from roadmirror.compiled import kernel
 from roadmirror.model.calendar import DAY_PHASES, PHASE_MIN, PHASES
 from roadmirror.model.profiles import (
@@ -51,7 +51,7 @@ class Smoothing:
 
 
 def class_delays(counts: Floats) -> Floats:
-    """Knots of the log ratio to the free-flow time, ``(classes, CELLS, KNOTS)``, from a survey.
+    """Knots of the log ratio to the free-flow time, ``(classes, CELLS, KNOTS)``, from counts.
 
     A class with few readings borrows from all classes, and those from a fixed guess.
     """
@@ -76,20 +76,20 @@ def class_delays(counts: Floats) -> Floats:
 class Profiler:
     """Fits the profiles of some segments to any subset of their readings."""
 
-    roads: Roads
+    priors: SegmentPriors
     delays: Floats  # from ``class_delays``
     smoothing: Smoothing
 
     def fit(self, segment: Ints, phase: Ints, log_time: Floats) -> Profiles:
         """The readings must be sorted by segment and then by travel time."""
-        size = len(self.roads.free_flow)
+        size = len(self.priors.free_flow)
         starts = np.searchsorted(segment, np.arange(size + 1))
         knots = _quantiles(starts, phase, log_time, self.smoothing.weights(), KNOT_LEVELS)
 
         counts = np.diff(starts)
         thin = np.flatnonzero(counts < 8 * _READINGS_FOR_A_SEGMENT)
-        prior = self.delays[self.roads.road_class[thin]].transpose(1, 0, 2)
-        prior = prior + self.roads.free_flow[thin, None]
+        prior = self.delays[self.priors.road_class[thin]].transpose(1, 0, 2)
+        prior = prior + self.priors.free_flow[thin, None]
         # The class gives the day's shape. Even one reading says much about the level.
         own, seen = knots[:, thin], counts[thin, None].astype(np.float32)
         gap = np.median(own[..., MEDIAN] - prior[..., MEDIAN], axis=0)[:, None]

@@ -13,7 +13,7 @@ from roadmirror.log.address import open_database
 from roadmirror.log.batches import Batch
 from roadmirror.log.carrying import CarryReport
 from roadmirror.log.counters import transaction
-from roadmirror.log.history import read_history
+from roadmirror.log.past_observations import read_history
 from roadmirror.log.transfer import copy_log
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.reading import read_observations

@@ -1,0 +1,1 @@
+"""What readings that name no vehicle teach, as those of fixed sensors."""

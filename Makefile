@@ -4,7 +4,7 @@ PYENV_ROOT ?= $(HOME)/.pyenv
 PYTHON_3_12 ?= $(or $(lastword $(wildcard $(PYENV_ROOT)/versions/3.12.*/bin/python)),python3.12)
 BIN := .venv/bin
 
-.PHONY: demo test test-image lint peers bench
+.PHONY: demo test test-image lint docs peers bench
 
 demo: .venv/.installed  ## Serve a simulated city, as in: make demo ARGS="--port 8001"
 	$(BIN)/roadmirror demo $(ARGS)
@@ -20,6 +20,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-docs  ## The manual as a site, in site/. A broken link is an error
+	$(BIN)/zensical build --clean --strict
 
 peers: .peers/.installed  ## OSRM, SUMO and fastmm, for the tests and benchmarks that use them
 
@@ -38,9 +41,13 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable .
 	touch $@
 
+.venv/.installed-docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[docs]'
+	touch $@ .venv/.installed
+
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	touch $@ .venv/.installed
+	touch $@ .venv/.installed .venv/.installed-docs
 
 .peers/.installed: benchmarks/requirements-peers.txt
 	$(PYTHON_3_12) -m venv .peers

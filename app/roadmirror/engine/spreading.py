@@ -57,7 +57,7 @@ class Spreader:
         minutes = np.arange(age.max(initial=0) + 1) * model.calendar.slot_min
         fading = np.exp(-np.minimum(minutes / FADES_MIN[:, None], 30)).astype(np.float32)
 
-        level = np.ones(size, np.float32) if model.has_history else self._level(votes)
+        level = self._level(votes) if model.learns_live else np.ones(size, np.float32)
         votes = votes._replace(due_s=votes.due_s * level[votes.segment])
         delay = capped(votes.seconds, votes.due_s) - np.float32(model.delays.centre)
         count, total, unusual = _by_segment(votes.segment, age, delay, fading[:2], size)
@@ -79,7 +79,7 @@ class Spreader:
         return delays, max(ends, key=lambda end: (not end.converged, end.sweeps))
 
     def _level(self, votes: Votes) -> Floats:
-        """All-day means from all the votes, as ratios to the speed limits: coarse groups first."""
+        """All-day means from all the votes, as ratios to the model's: coarse groups first."""
         areas, size = self._model.areas, len(self._model.network)
         level, unfaded = np.ones(size, np.float32), np.ones_like(votes.due_s)
         groups = (

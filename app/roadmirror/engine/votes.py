@@ -16,8 +16,8 @@ _HOUR_MS = 3_600_000
 
 
 def vote_memory_ms(model: Model) -> int:
-    """A model with no history keeps votes for a week, since they are all that it knows."""
-    return (6 if model.has_history else 168) * _HOUR_MS
+    """A model with next to no history keeps votes for a week, since they are all that it knows."""
+    return (168 if model.learns_live else 6) * _HOUR_MS
 
 
 class Votes(NamedTuple):

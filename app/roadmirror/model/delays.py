@@ -19,8 +19,8 @@ JAM_FADE_MIN = 30.0
 # Where no history has measured them: about what taxis show in a city with signals.
 ASSUMED_SIGNAL, ASSUMED_NOISE = 0.15, 0.42
 ASSUMED_WEIGHTS = np.array([0.8, 0.3, 0.25, 0.2], np.float32)
-# With no history at all, the areas' delays must also stand for the time of day.
-_WEIGHTS_ALL_DAY = np.array([0.8, 0.3, 0.6, 0.7], np.float32)
+# With next to no history, the areas' delays must also stand for the time of day.
+WEIGHTS_ALL_DAY = np.array([0.8, 0.3, 0.6, 0.7], np.float32)
 _CENTRE_ALL_DAY = -0.02
 
 
@@ -43,7 +43,7 @@ class DelayModel:
         signal, noise = (np.full(size, sd, np.float32) for sd in (ASSUMED_SIGNAL, ASSUMED_NOISE))
         if has_history:
             return cls(signal, noise, ASSUMED_WEIGHTS)
-        return cls(signal, noise, _WEIGHTS_ALL_DAY, _CENTRE_ALL_DAY)
+        return cls(signal, noise, WEIGHTS_ALL_DAY, _CENTRE_ALL_DAY)
 
 
 class Delays(NamedTuple):

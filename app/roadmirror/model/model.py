@@ -27,6 +27,7 @@ from roadmirror.network.segments import Network
 
 UNMEASURED_ERROR_CORRELATION = (0.3, 0.05)
 _LARGE_SEGMENTS = 30_000
+_HOURS_TO_SETTLE = 36
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +84,12 @@ class Model:
     @property
     def has_history(self) -> bool:
         return self.summary.get("history") is not None
+
+    @property
+    def learns_live(self) -> bool:
+        """Whether it knows so little that it goes on taking each segment's level from the votes."""
+        history = self.summary.get("history")
+        return history is None or history.get("fleet_hours", _HOURS_TO_SETTLE) < _HOURS_TO_SETTLE
 
     @cached_property
     def visits(self) -> Ints:

@@ -19,8 +19,8 @@ LEAST_TRIP_LEGS, LEAST_TRIP_S = 4, 60.0
 # Assumed, not calibrated. Neighbours' errors agree only weakly because each reading has noise of
 # its own, not because jams are short: what they do share reaches several segments along the road.
 _DECAY = 0.8
-# With no history: a trip's median over its mean, and the reach of its interval in log time, over
-# that of a calibrated model and while no vehicle has yet driven the path.
+# With too few trips to learn from: a trip's median over its mean, and the reach of its interval in
+# log time, over that of a calibrated model and while no vehicle has yet driven the path.
 _MEDIAN_A_MEAN, _UNLEARNT_STRETCH, _UNDRIVEN_REACH = 0.975, 1.2, 0.3
 
 
@@ -47,9 +47,11 @@ def time_trip(
     if model.trips is not None:
         features = describe(model, model.trips.factors, path, legs, np.array([depart_slot]))
         whole = model.trips(*features, by_ends=by_ends)[:, 0]
-    elif not model.has_history:
+    elif model.learns_live or (model.learnt_turns and model.learnt_turns.visits.any()):
         whole = trip_points(_MEDIAN_A_MEAN * total_s, np.zeros((1, 3)))[:, 0]
-        undriven = (mean_s / (1 + legs.delays.votes / 2)).sum() / max(total_s[0], 1e-9)
+        undriven = (
+            mean_s / (1 + (legs.delays.votes + model.visits[path.segment]) / 2)
+        ).sum() / max(total_s[0], 1e-9)
         reach = np.hypot(
             _UNLEARNT_STRETCH * np.log(whole[2] / whole[1] if whole[1] else 1),
             _UNDRIVEN_REACH * undriven,

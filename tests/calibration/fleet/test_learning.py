@@ -131,6 +131,19 @@ def test_fridays_saturdays_and_holidays_each_have_their_own_traffic(town, named)
     assert [is_slow(day, 13.5) for day in (5, 6)] == [True, False]
 
 
+@pytest.mark.parametrize(("first_day", "days", "asked_day"), [(0, 7, 5), (0.8, 1.7, 1), (4, 3, 5)])
+def test_what_only_one_day_shows_is_not_counted_twice(town, first_day, days, asked_day):
+    seconds, start_ms = by_day(town, 0), MONDAY_MS + round(first_day * DAY_MS)
+    model = learnt(town, drive(town, start_ms, days, 20, seconds))
+    for hour in (8.5, 13.5):
+        time_ms = LATER_MS + round(asked_day * DAY_MS + hour * HOUR_MS)
+        ratios = [
+            route(at(model, time_ms), path).travel_time_s / seconds(path, time_ms, None).sum()
+            for path in some_paths(town, 10, np.random.default_rng(0))
+        ]
+        assert np.mean(ratios) == pytest.approx(1, abs=0.08)
+
+
 def test_the_wait_for_a_left_turn_is_charged_to_those_who_turn(town):
     turns = calibrate(town, None, "UTC").turns
 

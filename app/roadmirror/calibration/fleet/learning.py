@@ -23,12 +23,15 @@ from roadmirror.calibration.fleet.typical import Typical, TypicalFitter
 from roadmirror.calibration.history import Progress
 from roadmirror.calibration.threads import in_threads
 from roadmirror.ising.graph import IsingGraph
+from roadmirror.model.calendar import PERIODS
+from roadmirror.model.delays import WEIGHTS_ALL_DAY
 from roadmirror.model.model import Model
 from roadmirror.model.trips import TripFactors, TripModel
 from roadmirror.observations.batch import Observations
 
 _MOST_FOLDS = 4
 _HELD_OUT_SHARE = 0.08  # of the rows, at least
+_LEAST_KNOWN_SHARE = 0.15
 _LEAST_TRIPS = 200
 _MOST_TRIPS, _MOST_PLANNED = 200_000, 5000
 # Each slot that is played costs a solve of the whole network.
@@ -71,6 +74,7 @@ def learn_fleet(
     delays, learnt_graph = residuals.sharing(pairs)
     found = {
         **_count_vehicles(traversals.rows),
+        "fleet_hours": round(int(np.ptp(traversals.rows.time_ms)) / 3_600_000, 1),
         "trips": len(fitter.trips),
         "stops": int(fitter.stops.sum()),
         "days_off": [date.fromordinal(day).isoformat() for day in days_off],
@@ -84,17 +88,15 @@ def learn_fleet(
     )
     del residuals, due_s
     model = _with(model, whole)
-    if len(folds) > 1:
-        model = _learn_from_trips(model, whole.factors, fitter, folds, held_out, effort, progress)
-    return model
+    if len(folds) == 1 or model.learns_live:  # too short to time one day's trips from another's
+        return replace(model, learnt_delays=replace(delays, weights=WEIGHTS_ALL_DAY))
+    return _learn_from_trips(model, whole.factors, fitter, folds, held_out, effort, progress)
 
 
 def _count_vehicles(rows: Observations) -> dict[str, int]:
     first = np.flatnonzero(np.diff(rows.vehicle, prepend=0))
-    in_one_place = np.minimum.reduceat(rows.segment, first) == np.maximum.reduceat(
-        rows.segment, first
-    )
-    unmoving = in_one_place & (np.diff(first, append=len(rows)) >= 50)
+    least, most = (end.reduceat(rows.segment, first) for end in (np.minimum, np.maximum))
+    unmoving = (least == most) & (np.diff(first, append=len(rows)) >= 50)
     return {"vehicles": len(first), "unmoving_vehicles": int(unmoving.sum())}
 
 
@@ -137,8 +139,10 @@ def _learn_from_trips(
     progress: Progress,
 ) -> Model:
     rng, traversals = np.random.default_rng(0), fitter.traversals
-    has_trips = len(fitter.trips.within(~held_out)) >= _LEAST_TRIPS
+    fair = _fairly_foretold(traversals, folds, held_out)
+    has_trips = (fair & ~held_out)[fitter.trips.first_row].sum() >= _LEAST_TRIPS
     trips = fitter.trips if has_trips else traversals.singly(~fitter.stops)
+    trips = trips.take((fair | held_out)[trips.first_row])
     trips = trips.take(np.sort(rng.permutation(len(trips))[:_MOST_TRIPS]))
     live = _in_played_slots(model, trips, effort, rng)
     evidence = traversals.rows[np.argsort(traversals.rows.time_ms)]
@@ -158,15 +162,14 @@ def _learn_from_trips(
     examples = []
     for fold, (some, own) in zip(folds, played, strict=True) if has_trips else ():
         calm = Backtest.calm(some.model, trips.take(~live).within(fold.rows))
-        examples.append(
-            Examples.concat([Examples.of(some, own, weights), Examples.of(calm, own, None)])
-        )
+        for part, news in ((some, weights), (calm, None)):
+            examples.append(Examples.of(part, own, news).take(fair[part.trips.first_row]))
 
     progress("Learning whole trips", 0)
     summary: dict[str, Any] = model.summary
     if held_out.any() and len(played[-1][0].trips) >= LEAST_SCORED:
         last, own = played[-1]
-        blind = train(Examples.concat(examples[:-1]), own, rng) if has_trips else None
+        blind = train(Examples.concat(examples[: 2 * earlier]), own, rng) if has_trips else None
         last = replace(last, model=replace(last.model, learnt_delays=model.delays, trips=blind))
         summary = summary | {"held_out": Answers.of(last).summary()}
     if has_trips:
@@ -177,6 +180,21 @@ def _learn_from_trips(
         model = replace(model, trips=_with_detour(model, learnt, uncut, folds))
     progress("Learning whole trips", 1)
     return replace(model, summary=summary)
+
+
+def _fairly_foretold(traversals: Traversals, folds: list[_Fold], held_out: Bools) -> Bools:
+    """The rows whose hour and type of day the other folds know too.
+
+    The only Saturday of a history meets typical times that know no Saturday. Its trips would teach
+    a correction that the final typical times, which do know it, have already made.
+    """
+    hour = traversals.period // 2
+    in_all, learnt_from = (np.bincount(h, minlength=PERIODS // 2) for h in (hour, hour[~held_out]))
+    fair = np.empty(len(hour), np.bool_)
+    for fold in folds:
+        own = np.bincount(hour[fold.rows & ~held_out], minlength=PERIODS // 2)
+        fair[fold.rows] = (learnt_from - own >= _LEAST_KNOWN_SHARE * in_all)[hour[fold.rows]]
+    return fair
 
 
 def _with_detour(model: Model, learnt: TripModel, trips: Trips, folds: list[_Fold]) -> TripModel:

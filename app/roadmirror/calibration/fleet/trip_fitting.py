@@ -36,6 +36,9 @@ class Examples(NamedTuple):
         sum_s, features = describe(played.model, factors, trips.paths, legs, played.slot)
         return cls(sum_s, features, trips.duration_s, trips.uncut())
 
+    def take(self, trips: Bools) -> "Examples":
+        return Examples._make(column[trips] for column in self)
+
     @classmethod
     def concat(cls, parts: Sequence["Examples"]) -> "Examples":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
@@ -50,6 +53,8 @@ def fit_weights(backtests: Sequence[tuple[Backtest, TripFactors]]) -> Floats:
         added_s = [paths.total(legs_s * part) for part in played.delays.parts.T]
         columns.append([paths.total(legs_s), *added_s, played.trips.duration_s])
     table = np.hstack(columns).astype(np.float64)
+    if not table.size:
+        return ASSUMED_WEIGHTS
     design, ratio, size = (
         (table[:-1] / table[0]).T,
         table[-1] / table[0],

@@ -116,3 +116,13 @@ def test_an_npmrds_export_calibrates_as_it_comes(real_data):
     )
     assert "15-minute slots in America/Denver" in said
     assert "for the time-of-day median" in said
+
+
+def test_holidays_are_kept_with_the_model():
+    calibrate("--history", "monday.csv", "--holidays", "JP")
+    calendar = ModelStore("model_store").load().calendar
+    equinox, day_after = (1_710_903_600_000 + days * 86_400_000 for days in (0, 1))
+    assert (
+        calendar.phase(equinox // calendar.slot_ms) - calendar.phase(day_after // calendar.slot_ms)
+        == 288
+    )

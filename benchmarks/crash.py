@@ -13,6 +13,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks.feed import Audit, Feed
+from benchmarks.forked_server import forked_server
 from benchmarks.report import print_table
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.model.store import ModelStore
@@ -21,7 +22,8 @@ from tests.databases import Postgres, find_binaries, running_postgres
 from tests.servers import Server, free_port, running_server, wait_until
 
 TOLERANCE = 1e-3
-_PAUSE_S = 0.02
+_PAUSE_S = 0.05
+_LATE_WINDOW_MIN = 40  # just over the feed's lateness, so that slots are sealed all along
 
 
 def kill_alone(store: Path, state: str, kills: int) -> Audit:
@@ -31,11 +33,16 @@ def kill_alone(store: Path, state: str, kills: int) -> Audit:
         with feed:
             for life in range(kills + 1):
                 servers.close()
-                server = _serve(servers, store, state, port)
+                server = servers.enter_context(
+                    forked_server(
+                        store, state, port, clock="manual", late_window_min=_LATE_WINDOW_MIN
+                    )
+                )
                 feed.wait_for_progress()
                 if life < kills:
                     time.sleep(rng.uniform(0, 0.2))
                     server.kill()
+                    print(f"{life + 1} kills", end="\r", file=sys.stderr)
         return feed.audit(state, server.client)
 
 

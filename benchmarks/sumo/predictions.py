@@ -61,7 +61,7 @@ def _unobserved(town: Town, model: Model, morning: Morning) -> pl.DataFrame:
         pl.DataFrame({"predicted_s": slot.travel_time_s, "age_s": slot.observed_age_s})
         .with_columns(segment=pl.int_range(pl.len(), dtype=pl.Int32), time_ms=slot.time_ms)
         .with_columns(_SLOT)
-        for slot in play(model, live, morning.start_ms, end_ms, 0)
+        for slot in play(model, live, morning.start_ms, end_ms, min_vehicles=1)
     )
     truth = morning.truth.drop_nulls().group_by("segment", _SLOT)
     return (

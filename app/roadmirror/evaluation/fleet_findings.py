@@ -69,8 +69,10 @@ def _verdict(evaluation: FleetEvaluation) -> Verdict:
     whole = evaluation.trials[-1]
     gain, doubt = whole.live_gain()
     worthwhile = gain >= max(_LEAST_GAIN, 2 * doubt)
-    error = f"With {whole.vehicles:,} vehicles, other vehicles' {_cases(whole)} are timed to "
-    error += f"{whole.model_s:.1f} s."
+    error = (
+        f"With {whole.vehicles:,} vehicles, the mean error on other vehicles' {_cases(whole)} is "
+        f"{whole.model_s:.1f} s."
+    )
     if worthwhile:
         live = (
             f"Live data gains {gain:.1%} on typical times, and "

@@ -112,7 +112,7 @@ def evaluate_fleet(
 
     trips = played.trips
     limits_s = _scaled(trips.paths.total(largest.free_flow_s[trips.paths.segment]), trips)
-    span_ms = int(trips.depart_ms[0]), int(trips.depart_ms[-1])
+    span_ms = int(scored.time_ms[0]), int(scored.time_ms[-1])
     return FleetEvaluation(
         largest, trials[::-1], len(hidden), span_ms, trials[0].answers.error_s(limits_s)
     )

@@ -88,7 +88,7 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
 
 
 def _head_as_get(app: ASGIApp) -> ASGIApp:
-    """FastAPI's GET routes do not answer HEAD. The server leaves out the body by itself."""
+    """FastAPI's GET endpoints do not answer HEAD. The server leaves out the body by itself."""
 
     async def answer(scope: Scope, receive: Receive, send: Send) -> None:
         if scope.get("method") == "HEAD" and scope["path"] != "/v1/stream":

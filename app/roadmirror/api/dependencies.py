@@ -1,4 +1,4 @@
-"""What a route can ask for by annotating a parameter.
+"""What an endpoint can ask for by annotating a parameter.
 
 These are coroutines because FastAPI would send a plain function to a thread and back.
 """

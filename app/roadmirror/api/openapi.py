@@ -1,4 +1,4 @@
-"""What the OpenAPI document must say that no route's signature shows: the guards' part."""
+"""What the OpenAPI document must say that no endpoint's signature shows: the guards' part."""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""The routes of the API, in one small router for each topic."""
+"""The endpoints of the API, in one small router for each topic."""

@@ -1,6 +1,6 @@
 """The posted tables: the query that says how to read one, and their part of the OpenAPI document.
 
-The routes hand the raw bytes to the readers that files go through, so FastAPI cannot derive this.
+The endpoints hand the raw bytes to the files' readers, so FastAPI cannot derive this.
 """
 
 import json

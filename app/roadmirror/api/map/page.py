@@ -1,4 +1,4 @@
-"""The live map: its page, and the routes that only that page uses.
+"""The live map: its page, and the endpoints that only that page uses.
 
 They lie outside /v1 and the OpenAPI document, and may change with any release.
 """

@@ -1,1 +1,1 @@
-"""What every request passes before its route: recording, load limits, access and uploads."""
+"""What every request passes before its endpoint: recording, load limits, access and uploads."""

@@ -1,4 +1,4 @@
-"""The shape shared by the middleware that admits or refuses a request before any route runs."""
+"""The shape shared by the middleware that admits or refuses a request before its endpoint."""
 
 from abc import ABC, abstractmethod
 

@@ -10,7 +10,7 @@ logger = logging.getLogger(__name__)
 
 
 class RequestRecorder:
-    """Labels are route patterns, so no client can make their number grow.
+    """Labels are URL patterns, so no client can make their number grow.
 
     The log gets no header, query or body: keys and vehicle ids stay out of it.
     """

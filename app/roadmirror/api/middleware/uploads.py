@@ -1,4 +1,4 @@
-"""Request bodies: read within the limits and decompressed before any route sees them."""
+"""Request bodies: read within the limits and decompressed before any endpoint sees them."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -96,7 +96,7 @@ class UploadGuard(Guard):
 
     def _check_size(self, scope: Scope, size: int) -> None:
         if size > MAX_QUESTION_BYTES and scope["path"] not in _TABLE_PATHS:
-            raise TooLargeError(f"This route takes at most {MAX_QUESTION_BYTES:,} bytes.")
+            raise TooLargeError(f"This endpoint takes at most {MAX_QUESTION_BYTES:,} bytes.")
         if size > self.settings.max_body_bytes:
             raise TooLargeError(
                 f"The body is over {self.settings.max_body_bytes:,} bytes, as sent or once "

@@ -1,1 +1,1 @@
-"""What the routes answer with: schemas, formats, errors, and the cache of large answers."""
+"""What the endpoints answer with: schemas, formats, errors, and the cache of large answers."""

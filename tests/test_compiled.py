@@ -61,3 +61,19 @@ def test_a_cache_that_names_a_class_which_is_gone_is_compiled_again(tmp_path):
         )
         code = "from pairs import *; print(total(Pair(1, 2)))"
         assert subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path) == b"3\n"
+
+
+def test_cached_code_runs_without_the_compiler_which_is_still_there_for_new_types(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import sys\n"
+        "from roadmirror.compiled import kernel\n"
+        "@kernel\n"
+        "def twice(x):\n"
+        "    return [x, x]\n"
+        "print(twice(1), 'numba.np.linalg' in sys.modules, twice(eval(sys.argv[1])))\n"
+    )
+    printed = [
+        subprocess.check_output([sys.executable, "script.py", x], cwd=tmp_path, text=True)
+        for x in ("2", "0.5")
+    ]
+    assert printed == ["[1, 1] True [2, 2]\n", "[1, 1] False [0.5, 0.5]\n"]

@@ -1,5 +1,6 @@
 """How the kernels are compiled: cached on disk, and with the GIL released."""
 
+import importlib
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba.core import caching, cgutils
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -21,11 +23,16 @@ class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
     """Numba's own cache makes a kernel fail if the disk is full, or if a class was renamed."""
 
     def load_overload(self, signature: object, target: object) -> object:
+        # Numba would first import all of its compiler, which takes longer than a short command.
+        # Code that is compiled already needs only the symbols that these two lines supply.
+        rtsys.initialize(target)
+        importlib.import_module("numba.cpython.hashing")
         try:
-            return super().load_overload(signature, target)
+            with self._guard_against_spurious_io_errors():
+                return self._load_overload(signature, target)
         except (ImportError, AttributeError):  # The index names a class of an earlier release.
             Path(self._cache_file._index_path).unlink(missing_ok=True)
-            return None
+        return None
 
     def save_overload(self, signature: object, compiled: object) -> None:
         try:
@@ -68,6 +75,16 @@ def inline(function: Function) -> Function:
 def subroutine(function: Function) -> Function:
     """Like ``inline``, but only kernels can call it, which makes it much quicker to compile."""
     return _compile(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def borrowing(function: Function) -> Function:
+    """A ``subroutine`` that only uses its caller's arrays: it makes none and returns none.
+
+    It counts no references to them, which in an inner loop can take longer than the work.
+    """
+    return _compile(
+        function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
+    )
 
 
 def parallel_kernel(function: Function) -> Function:

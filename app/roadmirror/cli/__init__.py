@@ -1,5 +1,7 @@
 """The ``roadmirror`` command: one module for each subcommand."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -66,6 +68,10 @@ def create_cli() -> typer.Typer:
 def main() -> None:
     # Our matrices are small. The threads of BLAS would only spin, on cores that others need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing the libraries makes many objects and no garbage. At its usual pace, and again at
+    # the exit, the collector would spend a good part of a short command walking through them.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         create_cli()()
     except RoadmirrorError as error:

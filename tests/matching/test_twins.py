@@ -1,16 +1,22 @@
 """The kernels against slow and obvious versions of themselves."""
 
+import numba
 import numpy as np
+import polars as pl
 import pytest
 import shapely
+from scipy.optimize import isotonic_regression
 from scipy.sparse import csgraph
 
-from roadmirror.matching import cleaning
+from roadmirror.matching import cleaning, viterbi
 from roadmirror.matching.candidates import find_candidates
 from roadmirror.matching.cleaning import Outcome, find_waypoints, screen
+from roadmirror.matching.live import REMEMBER_MS, LiveMatcher
 from roadmirror.matching.matcher import sorted_fixes
 from roadmirror.matching.road_index import COST_UNIT, RoadIndex
+from roadmirror.matching.timing import never_falling
 from roadmirror.matching.viterbi import find_paths
+from tests.matching.plain_live import PlainMatcher
 from tests.matching.streets import ladder, roam
 
 
@@ -87,3 +93,67 @@ def test_the_path_is_the_one_that_plain_viterbi_finds_with_a_table_of_all_routes
         chosen += moves[paths.candidate[w - 1], paths.candidate[w]]
     assert paths.starts_trace.sum() == 1
     assert chosen == pytest.approx(best.min(), abs=2 * len(segment))
+
+
+@pytest.mark.parametrize("period_s", [3, 15, 60])
+def test_giving_up_routes_that_cannot_arrive_cheaply_changes_no_path(period_s):
+    _, roads, fixes, position = scene(period_s, seed=period_s, steps=60)
+    waypoints, _ = find_waypoints(fixes, position, np.zeros(len(fixes), int))
+    found = find_candidates(roads.pieces, waypoints)
+    assert roads.graph.least_cost_per_m > 10
+    bounded, plain = (
+        find_paths(graph, roads.pieces, waypoints, found)
+        for graph in (roads.graph, roads.graph._replace(least_cost_per_m=0.0))
+    )
+    np.testing.assert_equal(bounded, plain)
+
+
+def test_the_queue_holds_routes_in_sorted_order_whatever_their_ties_and_range():
+    @numba.njit
+    def fill(queue, routes):
+        for row, (cost, length_m, origin) in enumerate(routes):
+            viterbi._add(queue, row, 100.0, cost, length_m, int(origin))
+
+    rng, size = np.random.default_rng(0), 300
+    costs = rng.choice([0, 99, 100, 101, 227, 228, 5000, 1e6, 2e6], size)
+    routes = np.column_stack([costs, rng.integers(3, size=size), rng.permutation(size) - 16])
+    first, later = np.full(viterbi._BUCKETS, -1), np.empty(size, int)
+    fill(viterbi._Queue(first, later, np.empty(size), np.empty(size), later.copy()), routes)
+    taken = []
+    for head in first:
+        row = head
+        while row >= 0:
+            taken.append(routes[row].tolist())
+            row = later[row]
+    assert taken == sorted(routes.tolist())
+
+
+@pytest.mark.parametrize("size", [1, 2, 1000])
+def test_distances_are_steadied_as_scipy_would(size):
+    along_m = np.random.default_rng(size).normal(1, 10, size).round().cumsum()
+    steady_m = never_falling(along_m)
+    np.testing.assert_allclose(steady_m, isotonic_regression(along_m).x, atol=1e-9)
+    assert (np.diff(steady_m) >= 0).all()
+
+
+@pytest.mark.parametrize(("period_s", "cycle_s"), [(2, 40), (30, 70), (60, 300)])
+def test_a_live_step_is_the_one_made_a_vehicle_at_a_time(period_s, cycle_s):
+    network, rng = ladder(), np.random.default_rng(period_s)
+    trips = roam(network, vehicles=8, steps=10, period_s=period_s, noise_m=15, seed=period_s)
+    fixes = pl.concat([trips, trips.with_columns(pl.col("time_ms") + 1_500_000)])
+    lost = np.where(rng.random(fixes.height) < 0.03, 0.002, 0)
+    fixes = fixes.with_columns(pl.col("lat") + lost, in_traffic=rng.random(fixes.height) > 0.01)
+    sent = pl.concat([fixes, fixes.sample(fraction=0.3, seed=0)])
+    late_ms = rng.choice([0, 10_000, 200_000, 2_000_000], sent.height, p=[0.6, 0.3, 0.05, 0.05])
+    cycle = (sent["time_ms"].to_numpy() + late_ms) // (1000 * cycle_s) + 1
+    end = cycle.max() + REMEMBER_MS // (1000 * cycle_s) + 1
+    matchers, tracks, given_out = (LiveMatcher(network), PlainMatcher(network)), {}, 0
+    for number in [*np.unique(cycle).tolist(), int(end), int(end) + 10]:
+        arrived, now_ms = sent.filter(cycle == number), 1000 * cycle_s * number
+        step, plain = (matcher.step(arrived, tracks, now_ms) for matcher in matchers)
+        assert (step.tracks, step.counts) == (plain.tracks, plain.counts)
+        assert step.observations.table(network).equals(plain.observations.table(network))
+        tracks = {vehicle: track for vehicle, track in (tracks | step.tracks).items() if track}
+        given_out += len(step.observations)
+    assert given_out > 20
+    assert not tracks

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.compiled import kernel, subroutine
+from roadmirror.compiled import borrowing, kernel
 from roadmirror.matching.cleaning import Waypoints
 from roadmirror.matching.road_index import CELL_M, COST_UNIT, ROW_STRIDE, Pieces
 
@@ -32,41 +32,36 @@ def find_candidates(pieces: Pieces, waypoints: Waypoints) -> Candidates:
     low, high = (
         ((waypoints.position + side * reach_m) // CELL_M).astype(np.int64) for side in (-1, 1)
     )
-    for step in range(int((high - low)[:, 1].max(initial=0)) + 1):
-        row = low[:, 1] + step
-        starts = np.searchsorted(pieces.cell, row * ROW_STRIDE + low[:, 0])
-        stops = np.searchsorted(pieces.cell, row * ROW_STRIDE + high[:, 0], "right")
-        _scan(pieces, waypoints, radius_m, starts, np.where(row > high[:, 1], starts, stops), found)
+    _scan(pieces, waypoints, radius_m, low, high, found)
     return found
 
 
 @kernel
 def _scan(
-    pieces: Pieces,
-    waypoints: Waypoints,
-    radius_m: Floats,
-    starts: Ints,
-    stops: Ints,
-    found: Candidates,
+    pieces: Pieces, waypoints: Waypoints, radius_m: Floats, low: Ints, high: Ints, found: Candidates
 ) -> None:
-    """Offer each waypoint ``w`` the pieces ``starts[w]`` to ``stops[w]``."""
-    for w in range(len(starts)):
+    """Offer each waypoint ``w`` the pieces of the cells from ``low[w]`` to ``high[w]``."""
+    for w in range(len(low)):
         heading_x, heading_y = waypoints.heading[w, 0], waypoints.heading[w, 1]
         certainty = np.hypot(heading_x, heading_y)
-        for piece in range(starts[w], stops[w]):
-            x = waypoints.position[w, 0] - pieces.start[piece, 0]
-            y = waypoints.position[w, 1] - pieces.start[piece, 1]
-            east, north = pieces.direction[piece, 0], pieces.direction[piece, 1]
-            along_m = min(max(x * east + y * north, 0.0), pieces.length_m[piece])
-            away_m2 = (x - along_m * east) ** 2 + (y - along_m * north) ** 2
-            if away_m2 <= radius_m[w] ** 2:
-                cost = away_m2 / (2 * waypoints.error_m[w] ** 2)
-                cost += _CROSSWISE_COST * (certainty - heading_x * east - heading_y * north)
-                offset_m = pieces.offset_m[piece] + along_m
-                _offer(found, w, pieces.stretch, piece, offset_m, np.rint(COST_UNIT * cost))
+        for row in range(low[w, 1], high[w, 1] + 1):
+            first = np.searchsorted(pieces.cell, row * ROW_STRIDE + low[w, 0])
+            for piece in range(first, len(pieces.cell)):
+                if pieces.cell[piece] > row * ROW_STRIDE + high[w, 0]:
+                    break
+                x = waypoints.position[w, 0] - pieces.start[piece, 0]
+                y = waypoints.position[w, 1] - pieces.start[piece, 1]
+                east, north = pieces.direction[piece, 0], pieces.direction[piece, 1]
+                along_m = min(max(x * east + y * north, 0.0), pieces.length_m[piece])
+                away_m2 = (x - along_m * east) ** 2 + (y - along_m * north) ** 2
+                if away_m2 <= radius_m[w] ** 2:
+                    cost = away_m2 / (2 * waypoints.error_m[w] ** 2)
+                    cost += _CROSSWISE_COST * (certainty - heading_x * east - heading_y * north)
+                    offset_m = pieces.offset_m[piece] + along_m
+                    _offer(found, w, pieces.stretch, piece, offset_m, np.rint(COST_UNIT * cost))
 
 
-@subroutine
+@borrowing
 def _offer(
     found: Candidates, w: int, stretch: Ints, piece: int, offset_m: float, cost: float
 ) -> None:

@@ -11,21 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from roadmirror.arrays import Ints
-from roadmirror.matching.cleaning import FIX, MAX_GAP_MS, PARKED_MS, Outcome, count_outcomes
-from roadmirror.matching.matcher import Matcher, Matching, sorted_fixes
+from roadmirror.matching.cleaning import FIX, MAX_GAP_MS, Outcome, count_outcomes
+from roadmirror.matching.matcher import Matcher, sorted_fixes
+from roadmirror.matching.progress import REMEMBER_MS, REORDER_MS, Spans, bounds, seen_before, settle
 from roadmirror.matching.tracks import Track, TrackState
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
-__all__ = ["LiveMatcher", "Step", "Track"]
+__all__ = ["REMEMBER_MS", "REORDER_MS", "SILENCE_MS", "LiveMatcher", "Step", "Track"]
 
-REORDER_MS = 15_000  # A fix that is less late than this changes nothing by being late.
 SILENCE_MS = MAX_GAP_MS + REORDER_MS  # After this long, no fix can continue a trace.
-REMEMBER_MS = 3 * 3_600_000  # how long re-sent fixes are recognised
-_UNDECIDED_MS = 600_000  # Between two parallel roads, the likelier is taken after this long.
-_LONGEST_KEPT_MS = 3_600_000  # Vehicles that share an id can seem never to reach a junction.
-_MARGIN_M = 50.0  # Fixes this near a junction have a say in when it was passed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +28,6 @@ class Step:
     observations: Observations
     tracks: dict[int, Track | None]  # by vehicle; None to delete
     counts: dict[str, int]  # the fixes that are done with, by outcome
-
-
-@dataclass(frozen=True)
-class _Cutoff:
-    """Where one vehicle's fixes divide into the done and the still needed."""
-
-    decided_ms: int  # Traversals that end by then are final.
-    keep_from: int  # a row of the step's fixes
-    resume_on: int = 0
 
 
 class LiveMatcher:
@@ -54,116 +40,40 @@ class LiveMatcher:
         due = {vehicle for vehicle, track in tracks.items() if track.due_ms <= now_ms}
         vehicles = np.array(sorted(due.union(arrived["vehicle"].tolist())), np.int64)
         states = [TrackState.load(tracks.get(vehicle)) for vehicle in vehicles.tolist()]
-        seen = np.zeros(len(arrived), bool)
-        for state, rows in zip(states, _slices(arrived["vehicle"], vehicles), strict=True):
-            seen[rows] = state.has_seen(arrived["time_ms"][rows])
-        known = _merge(arrived[~seen], states)
+        held = _joined([state.fixes for state in states])
+        spans = Spans.of([state.spans_ms for state in states])
+        seen = seen_before(arrived, held, vehicles, spans)
+        new = arrived[~seen]
+        known = _joined([new, held])
+        known = known[np.lexsort((known["time_ms"], known["vehicle"]))]
         matching = self._matcher.match(known, now_ms - SILENCE_MS, now_ms - REORDER_MS)
 
-        heard = set(arrived["vehicle"][~seen].tolist())
-        progress = _Progress(known, matching, now_ms)
-        changed: dict[int, Track | None] = {}
-        for vehicle, state, rows, traversals in zip(
-            vehicles.tolist(),
-            states,
-            _slices(known["vehicle"], vehicles),
-            _slices(matching.traversals.vehicle, vehicles),
-            strict=True,
-        ):
-            if vehicle in heard or vehicle in due:
-                changed[vehicle] = progress.settle(
-                    state, rows, traversals, over=vehicle not in heard
-                )
+        heard = np.isin(vehicles, new["vehicle"])
+        over = np.isin(vehicles, np.fromiter(due, np.int64)) & ~heard
+        progress = settle(known, matching, vehicles, spans, heard, over, now_ms)
+        resumed = progress.resume_on > 0
+        known["resume_on"][resumed] = progress.resume_on[resumed]
+        kept, spans = known[~progress.done], progress.spans
+        rows, first = bounds(kept["vehicle"], vehicles).tolist(), spans.first.tolist()
+        changed = {
+            int(vehicles[v]): _track(
+                TrackState(kept[rows[v] : rows[v + 1]], spans.time_ms[first[v] : first[v + 1]]),
+                now_ms,
+            )
+            for v in np.flatnonzero(heard | over).tolist()
+        }
         outcomes = np.append(matching.outcome[progress.done], np.full(seen.sum(), Outcome.REPEATED))
         return Step(matching.traversals[progress.final], changed, count_outcomes(outcomes))
 
 
-class _Progress:
-    """Goes through the vehicles of a step, marking fixes ``done`` and traversals ``final``."""
-
-    def __init__(self, fixes: np.ndarray, matching: Matching, now_ms: int) -> None:
-        self._fixes, self._matching, self._now_ms = fixes, matching, now_ms
-        self._time_ms = np.ascontiguousarray(fixes["time_ms"])
-        outcome, traversals = matching.outcome, matching.traversals
-        self._useless = np.isin(outcome, (Outcome.REPEATED, Outcome.INACCURATE, Outcome.STALE))
-        self._judged = ~(self._useless | matching.waiting | (outcome == Outcome.JUMP))
-        self._middle_ms = traversals.time_ms - 500 * traversals.travel_time_s.astype(float)
-        self.done = np.zeros(len(fixes), bool)
-        self.final = np.zeros(len(traversals), bool)
-
-    def settle(
-        self, state: TrackState, rows: slice, traversals: slice, *, over: bool
-    ) -> Track | None:
-        """A vehicle's next track. It is ``over`` once nothing has come for ``SILENCE_MS``.
-
-        Until then its last fixes are kept even if they are old, for a feed may lag by minutes.
-        """
-        time_ms = self._time_ms[rows]
-        cutoff = _Cutoff(int(time_ms.max(initial=0)), rows.stop) if over else self._cutoff(rows)
-        recent = rows.start + int(time_ms.searchsorted(time_ms.max(initial=0) - _LONGEST_KEPT_MS))
-        if cutoff.keep_from < recent:
-            cutoff = _Cutoff(cutoff.decided_ms, recent)
-        self.final[traversals] = self._matching.traversals.time_ms[traversals] <= cutoff.decided_ms
-        self.final[traversals] &= ~state.covers(self._middle_ms[traversals])
-        self.done[rows] = self._useless[rows]
-        self.done[rows.start : cutoff.keep_from] = True
-
-        kept = self._fixes[rows][~self.done[rows]]
-        if cutoff.resume_on:
-            kept["resume_on"][0] = cutoff.resume_on
-        decided_ms = np.append(time_ms[time_ms < cutoff.decided_ms], cutoff.decided_ms)
-        oldest_ms = int(kept["time_ms"].min(initial=self._now_ms - REMEMBER_MS))
-        spans_ms = state.spans_with(decided_ms, oldest_ms)
-        if len(kept):
-            return Track(self._now_ms + SILENCE_MS, TrackState(kept, spans_ms).to_bytes())
-        if len(spans_ms):
-            return Track(
-                int(spans_ms[-1, 1]) + REMEMBER_MS + 1, TrackState(kept, spans_ms).to_bytes()
-            )
-        return None
-
-    def _cutoff(self, rows: slice) -> _Cutoff:
-        judged = rows.start + np.flatnonzero(self._judged[rows])
-        if not len(judged):
-            return _Cutoff(0, rows.start)
-        trace = self._matching.trace[judged]
-        current = judged[trace == trace[-1]] if trace[-1] >= 0 else judged[-1:]
-        # Without a place to resume from, keep enough to tell again that the vehicle was parked.
-        start_ms = int(self._time_ms[current[0]])
-        keep_from = rows.start + self._time_ms[rows].searchsorted(start_ms - PARKED_MS - MAX_GAP_MS)
-        ended = judged[(trace >= 0) & (trace != trace[-1])]
-        keep_from = int(ended.max(initial=keep_from - 1)) + 1
-        if trace[-1] < 0:
-            return _Cutoff(start_ms, keep_from)
-
-        along_m, junction_m = self._matching.along_m[current], self._matching.junction_m
-        junction = junction_m.searchsorted(self._certain_m(rows, current)) - 1
-        if junction < 0 or self._matching.passed_by[junction] != trace[-1]:
-            return _Cutoff(start_ms, keep_from)
-        decided_ms = int(self._matching.passed_ms[junction])
-        resume_on = self._matching.resume_on
-        anchors = current[(along_m <= junction_m[junction] - _MARGIN_M) & (resume_on[current] > 0)]
-        if not len(anchors) or anchors[-1] == current[0]:
-            return _Cutoff(decided_ms, keep_from)
-        return _Cutoff(decided_ms, int(anchors[-1]), int(resume_on[anchors[-1]]))
-
-    def _certain_m(self, rows: slice, current: Ints) -> float:
-        """How far along the line the current trace's passing times can no longer change."""
-        along_m, time_ms = self._matching.along_m[current], self._time_ms[current]
-        if not self._matching.waiting[rows].any():
-            return float(along_m[-1])
-        settled = self._matching.settled[current] | (time_ms < time_ms[-1] - _UNDECIDED_MS)
-        settled &= time_ms <= self._now_ms - REORDER_MS
-        return float(along_m[settled].max(initial=-np.inf)) - _MARGIN_M
+def _track(state: TrackState, now_ms: int) -> Track | None:
+    if len(state.fixes):
+        return Track(now_ms + SILENCE_MS, state.to_bytes())
+    if len(state.spans_ms):
+        return Track(int(state.spans_ms[-1, 1]) + REMEMBER_MS + 1, state.to_bytes())
+    return None
 
 
-def _merge(new: np.ndarray, states: list[TrackState]) -> np.ndarray:
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
     # Joining bytes is many times quicker than concatenating thousands of structured arrays.
-    fixes = np.frombuffer(b"".join([new.tobytes(), *(one.fixes.tobytes() for one in states)]), FIX)
-    return fixes[np.lexsort((fixes["time_ms"], fixes["vehicle"]))]
-
-
-def _slices(owner: Ints, vehicles: Ints) -> list[slice]:
-    """The rows of each of ``vehicles`` in the sorted column ``owner``."""
-    starts, stops = (owner.searchsorted(vehicles, side).tolist() for side in ("left", "right"))
-    return list(map(slice, starts, stops))
+    return np.frombuffer(b"".join([part.tobytes() for part in parts]), FIX)

@@ -48,6 +48,8 @@ class Graph(NamedTuple):
     first_turn: Ints
     turn_to: Ints
     turn_cost: Floats
+    least_cost_per_m: float  # of any route, by the straight line between its ends
+    widest_gap_m: float  # between the lines of two segments that a turn joins
 
 
 def can_match(network: Network) -> bool:
@@ -139,11 +141,14 @@ def _connect(pieces: Pieces, junctions: Ints, speed_kmh: Floats) -> Graph:
         angle > 0.95 * np.pi, _U_TURN_COST, _RIGHT_ANGLE_COST * (1 - np.cos(angle))
     )
     # Drivers prefer fast roads, but less than in proportion.
-    cost_per_m = _COST_PER_M * np.sqrt(_USUAL_KMH / speed_kmh)
+    cost_per_m = COST_UNIT * (_COST_PER_M * np.sqrt(_USUAL_KMH / speed_kmh))
+    turn_cost = np.rint(COST_UNIT * turn_cost)
     end = pieces.start[last] + pieces.direction[last] * pieces.length_m[last, None]
-    return Graph(
-        length_m, COST_UNIT * cost_per_m, end, first_turn, target, np.rint(COST_UNIT * turn_cost)
-    )
+    gap_m, ahead_m = (np.hypot(*(at[target] - end[source]).T) for at in (pieces.start[first], end))
+    step_cost = turn_cost + np.rint(length_m * cost_per_m)[target]
+    least = np.min(step_cost[ahead_m > 0] / ahead_m[ahead_m > 0], initial=cost_per_m.min())
+    limits = float(least), float(gap_m.max(initial=0))
+    return Graph(length_m, cost_per_m, end, first_turn, target, turn_cost, *limits)
 
 
 def _angle(before: Floats, after: Floats) -> Floats:

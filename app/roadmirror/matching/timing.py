@@ -5,9 +5,9 @@ every step here is one operation on whole arrays.
 """
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from roadmirror.arrays import Floats, Ints
+from roadmirror.compiled import kernel
 
 # Position is averaged over these shifts in time, which steadies fixes that are a second apart.
 _SHIFTS_MS = (-2000, -1000, 1000, 2000)
@@ -28,7 +28,30 @@ def steady(time_ms: Ints, along_m: Floats, trace: Ints) -> Floats:
     total_m = along_m.copy()
     for shift_ms in _SHIFTS_MS:
         total_m += np.interp(clock_ms + np.clip(shift_ms, -room_ms, room_ms), clock_ms, along_m)
-    return isotonic_regression(total_m / (len(_SHIFTS_MS) + 1)).x
+    return never_falling(total_m / (len(_SHIFTS_MS) + 1))
+
+
+@kernel
+def never_falling(values: Floats) -> Floats:
+    """Isotonic regression: each run that would fall is pooled into its mean.
+
+    SciPy has it too, but importing that takes longer than matching a small file.
+    """
+    fitted, first = np.empty(len(values)), np.empty(len(values) + 1, np.int64)
+    pools = 0  # The mean of each is kept at the front of ``fitted``, until they are spread out.
+    for row in range(len(values)):
+        mean, start = values[row], row
+        while pools and fitted[pools - 1] > mean:
+            pools -= 1
+            share = (start - first[pools]) / (row + 1 - first[pools])
+            mean, start = mean + share * (fitted[pools] - mean), first[pools]
+        fitted[pools], first[pools] = mean, start
+        pools += 1
+    first[pools] = len(values)
+    for pool in range(pools - 1, -1, -1):
+        for row in range(first[pool + 1] - 1, first[pool] - 1, -1):
+            fitted[row] = fitted[pool]
+    return fitted
 
 
 def passing_times(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.matching.cleaning import FIX, MAX_GAP_MS
+from roadmirror.arrays import Ints
+from roadmirror.matching.cleaning import FIX
 
 _FORMAT = 3
 # Earlier formats lack the last flags of a fix, which were then always true.
@@ -46,33 +46,3 @@ class TrackState:
     def to_bytes(self) -> bytes:
         header = _HEADER.pack(_FORMAT, len(self.spans_ms))
         return header + self.spans_ms.astype("<i8").tobytes() + self.fixes.tobytes()
-
-    def covers(self, time_ms: Ints | Floats) -> Bools:
-        starts, ends = self.spans_ms.T
-        inside: Bools = starts.searchsorted(time_ms, "right") > ends.searchsorted(time_ms)
-        return inside
-
-    def has_seen(self, time_ms: Ints) -> Bools:
-        """Whether fixes of these times are held already, or come from a part that is done."""
-        held_ms = self.fixes["time_ms"]
-        if not len(held_ms):
-            return self.covers(time_ms)
-        held = held_ms.take(held_ms.searchsorted(time_ms), mode="clip") == time_ms
-        seen: Bools = held | (self.covers(time_ms) & (time_ms < held_ms[0]))
-        return seen
-
-    def spans_with(self, time_ms: Ints, forget_before_ms: int) -> Ints:
-        """The spans, and the runs of the sorted ``time_ms``, merged where they overlap."""
-        runs: list[list[int]] = []
-        for moment in time_ms.tolist():
-            if runs and moment - runs[-1][1] <= MAX_GAP_MS:
-                runs[-1][1] = moment
-            else:
-                runs.append([moment, moment])
-        spans: list[list[int]] = []
-        for start, end in sorted(self.spans_ms.tolist() + runs):
-            if spans and start <= spans[-1][1]:
-                spans[-1][1] = max(spans[-1][1], end)
-            else:
-                spans.append([start, end])
-        return np.array([s for s in spans if s[1] >= forget_before_ms], np.int64).reshape(-1, 2)

@@ -5,13 +5,12 @@ of distance and turns. One Dijkstra search from all of a waypoint's candidates a
 starting at its own cost, is then a whole Viterbi step, and no table of routes is needed.
 """
 
-import heapq
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import kernel, subroutine
+from roadmirror.compiled import borrowing, kernel, subroutine
 from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
 from roadmirror.matching.cleaning import Waypoints
 from roadmirror.matching.outliers import MAX_SPEED_MPS
@@ -26,6 +25,7 @@ _MAX_LAG_ERRORS = 8.0
 # time. Where the map lacks a road the trace then breaks, instead of racing round the block.
 _WINDING_RATIO = 1.3
 _DETOUR_MPS = 10.0
+_BUCKETS, _BUCKET_COST = 2048, 128.0
 
 # The hypotheses of a trace form a tree. A node is (parent, segment, waypoint, candidate), with a
 # waypoint of -1 for the entry into a segment.
@@ -66,8 +66,22 @@ class _Labels(NamedTuple):
 
     waypoint: Ints
     cost: Floats
-    length_m: Floats
     previous: Ints  # a segment, or -1 - k when coming straight from hypothesis k
+    candidate_of: Ints  # the last waypoint that had a candidate on the segment
+
+
+class _Queue(NamedTuple):
+    """Routes that have reached a segment's end, by cost, then metres driven, then origin.
+
+    Each bucket is a sorted chain of the routes in one narrow range of costs, and the last has all
+    that lie beyond. Few share a bucket, so this is quicker than a heap.
+    """
+
+    first: Ints  # by bucket; -1 ends a chain
+    later: Ints  # by route, as are the rest
+    cost: Floats
+    length_m: Floats
+    origin: Ints  # as ``_Labels.previous``
 
 
 def find_paths(
@@ -81,8 +95,12 @@ def find_paths(
     alive = _Hypotheses(
         np.zeros(rows), np.zeros(rows, int), np.zeros(rows, int), np.zeros(rows), np.zeros(rows[1])
     )
-    labels = _Labels(np.full(size, -1), np.empty(size), np.empty(size), np.empty(size, int))
-    segments = _decode(graph, _lattice(pieces, waypoints, candidates), alive, labels, placed)
+    never = np.full(size, -1, np.int32)
+    labels = _Labels(never, np.empty(size), np.empty_like(never), never.copy())
+    most = len(graph.turn_to) + MAX_CANDIDATES  # In one search, a turn betters a label only once.
+    chains = np.full(_BUCKETS, -1, np.int32), np.empty(most, np.int64)
+    queue = _Queue(*chains, np.empty(most), np.empty(most), np.empty(most, np.int32))
+    segments = _decode(graph, _lattice(pieces, waypoints, candidates), alive, labels, queue, placed)
     return np.array(segments, np.int64), placed
 
 
@@ -107,16 +125,21 @@ def _lattice(pieces: Pieces, waypoints: Waypoints, candidates: Candidates) -> _L
 
 @kernel
 def _decode(
-    graph: Graph, lattice: _Lattice, alive: _Hypotheses, labels: _Labels, placed: Placements
+    graph: Graph,
+    lattice: _Lattice,
+    alive: _Hypotheses,
+    labels: _Labels,
+    queue: _Queue,
+    placed: Placements,
 ) -> list[int]:
     segments = [0][:0]  # Numba takes an empty list's type from such an example.
     tree = [(0, 0, 0, 0)][:0]
     count = len(lattice.limit_m)
     for w in range(count + 1):
         if tree and w < count and lattice.limit_m[w] >= 0:
-            best = _search(graph, lattice, w, alive, labels, _stay(graph, lattice, w, alive))
+            best = _search(graph, lattice, w, alive, labels, queue, _stay(graph, lattice, w, alive))
             if best < np.inf:
-                _advance(lattice, w, alive, labels, best, tree)
+                _advance(lattice, w, alive, labels, best, tree, queue.later)
                 continue
         if tree:
             _finish(alive, (w - 1) % 2, tree, segments, placed)
@@ -139,7 +162,7 @@ def _start(lattice: _Lattice, w: int, alive: _Hypotheses, tree: Tree) -> None:
             alive.furthest_m[row, k] = lattice.offset_m[w, k]
 
 
-@subroutine
+@borrowing
 def _stay(graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
     """Reach the candidates of ``w`` without leaving a segment. Returns the least cost."""
     old, new, best = (w - 1) % 2, w % 2, np.inf
@@ -163,43 +186,128 @@ def _stay(graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
     return best
 
 
-@subroutine
+@borrowing
 def _search(
-    graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses, labels: _Labels, best: float
+    graph: Graph,
+    lattice: _Lattice,
+    w: int,
+    alive: _Hypotheses,
+    labels: _Labels,
+    queue: _Queue,
+    best: float,
 ) -> float:
     """Label the segments that can be entered on the way to ``w``. Returns the least cost."""
-    old = (w - 1) % 2
-    heap = [(0.0, 0.0, 0)][:0]  # (cost, metres driven, origin) at the end of a segment
-    for j in range(MAX_CANDIDATES):
-        alive.entering_cost[j] = np.inf
-        if alive.cost[old, j] < np.inf:
-            segment = alive.segment[old, j]
-            rest_m = graph.length_m[segment] - alive.furthest_m[old, j]
-            cost = alive.cost[old, j] + np.rint(rest_m * graph.cost_per_m[segment])
-            heapq.heappush(heap, (cost, rest_m, -1 - j))
-    while heap and heap[0][0] < best + _BEAM:
-        cost, length_m, origin = heapq.heappop(heap)
+    old, limit_m, least = (w - 1) % 2, lattice.limit_m[w], np.inf
+    for k in range(MAX_CANDIDATES):
+        alive.entering_cost[k], least = np.inf, min(least, alive.cost[old, k])
+        if lattice.segment[w, k] >= 0:
+            labels.candidate_of[lattice.segment[w, k]] = w
+    # The rest of a route costs at least ``rate`` a metre as the crow flies, less this: for a gap
+    # before the last segment, for rounding, and for a candidate that lies short of the waypoint.
+    rate = graph.least_cost_per_m
+    spared = rate * graph.widest_gap_m + 2 + (rate * lattice.error_m[w]) ** 2 / (2 * COST_UNIT)
+    added, taken, bucket = _set_out(graph, lattice, w, alive, queue, least), 0, 0
+    while taken < added:
+        while queue.first[bucket] < 0:
+            bucket += 1
+        route = queue.first[bucket]
+        queue.first[bucket], taken = queue.later[route], taken + 1
+        cost, length_m, origin = queue.cost[route], queue.length_m[route], queue.origin[route]
+        if cost >= best + _BEAM:
+            break
         left = origin if origin >= 0 else alive.segment[old, -1 - origin]
-        x = lattice.position[w, 0] - graph.end[left, 0]
-        y = lattice.position[w, 1] - graph.end[left, 1]
-        if length_m + np.sqrt(x * x + y * y) > lattice.limit_m[w]:
-            continue
         for turn in range(graph.first_turn[left], graph.first_turn[left + 1]):
             segment, entry_cost = graph.turn_to[turn], cost + graph.turn_cost[turn]
             if labels.waypoint[segment] == w and labels.cost[segment] <= entry_cost:
                 continue
             labels.waypoint[segment], labels.cost[segment] = w, entry_cost
-            labels.length_m[segment], labels.previous[segment] = length_m, origin
-            whole_m = graph.length_m[segment]
-            exit_cost = entry_cost + np.rint(whole_m * graph.cost_per_m[segment])
-            heapq.heappush(heap, (exit_cost, length_m + whole_m, segment))
-            for k in range(MAX_CANDIDATES):
-                offset_m = lattice.offset_m[w, k]
-                if lattice.segment[w, k] == segment and length_m + offset_m <= lattice.limit_m[w]:
-                    part_cost = np.rint(offset_m * graph.cost_per_m[segment])
-                    alive.entering_cost[k] = entry_cost + part_cost + lattice.cost[w, k]
-                    best = min(best, alive.entering_cost[k])
+            labels.previous[segment] = origin
+            whole_m, cost_per_m = graph.length_m[segment], graph.cost_per_m[segment]
+            exit_cost, exit_m = entry_cost + np.rint(whole_m * cost_per_m), length_m + whole_m
+            left_m = _left_m(graph, lattice, w, segment)
+            if exit_m + left_m <= limit_m and exit_cost + rate * left_m - spared < best + _BEAM:
+                _add(queue, added, least, exit_cost, exit_m, segment)
+                added += 1
+            if labels.candidate_of[segment] == w:
+                cost_to = _enter(lattice, w, alive, segment, entry_cost, length_m, cost_per_m)
+                best = min(best, cost_to)
+    for route in range(added):
+        queue.first[_bucket(queue.cost[route] - least)] = -1
     return best
+
+
+@borrowing
+def _set_out(
+    graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses, queue: _Queue, least: float
+) -> int:
+    """Queue each hypothesis at the end of its segment. Returns how many were near enough."""
+    old, added = (w - 1) % 2, 0
+    for j in range(MAX_CANDIDATES):
+        if alive.cost[old, j] < np.inf:
+            segment = alive.segment[old, j]
+            rest_m = graph.length_m[segment] - alive.furthest_m[old, j]
+            cost = alive.cost[old, j] + np.rint(rest_m * graph.cost_per_m[segment])
+            if rest_m + _left_m(graph, lattice, w, segment) <= lattice.limit_m[w]:
+                _add(queue, added, least, cost, rest_m, -1 - j)
+                added += 1
+    return added
+
+
+@borrowing
+def _enter(
+    lattice: _Lattice,
+    w: int,
+    alive: _Hypotheses,
+    segment: int,
+    entry_cost: float,
+    length_m: float,
+    cost_per_m: float,
+) -> float:
+    """Drive on to the candidates on a segment that was just entered. Returns the least cost."""
+    best = np.inf
+    for k in range(MAX_CANDIDATES):
+        offset_m = lattice.offset_m[w, k]
+        if lattice.segment[w, k] == segment and length_m + offset_m <= lattice.limit_m[w]:
+            part_cost = np.rint(offset_m * cost_per_m)
+            alive.entering_cost[k] = entry_cost + part_cost + lattice.cost[w, k]
+            best = min(best, alive.entering_cost[k])
+    return best
+
+
+@borrowing
+def _left_m(graph: Graph, lattice: _Lattice, w: int, segment: int) -> float:
+    """From the end of a segment straight to ``w``."""
+    x = lattice.position[w, 0] - graph.end[segment, 0]
+    y = lattice.position[w, 1] - graph.end[segment, 1]
+    return float(np.sqrt(x * x + y * y))
+
+
+@borrowing
+def _bucket(extra_cost: float) -> int:
+    return int(min(max(extra_cost / _BUCKET_COST, 0.0), _BUCKETS - 1))
+
+
+@borrowing
+def _add(
+    queue: _Queue, route: int, least: float, cost: float, length_m: float, origin: int
+) -> None:
+    """``route`` is an unused row of the queue, and ``least`` the cost of the first bucket."""
+    bucket = _bucket(cost - least)
+    before, after = -1, queue.first[bucket]
+    while after >= 0:
+        if (cost, length_m, origin) < (
+            queue.cost[after],
+            queue.length_m[after],
+            queue.origin[after],
+        ):
+            break
+        before, after = after, queue.later[after]
+    queue.cost[route], queue.length_m[route], queue.origin[route] = cost, length_m, origin
+    queue.later[route] = after
+    if before < 0:
+        queue.first[bucket] = route
+    else:
+        queue.later[before] = route
 
 
 @subroutine
@@ -210,8 +318,12 @@ def _advance(
     labels: _Labels,
     best: float,
     tree: Tree,
+    route: Ints,
 ) -> None:
-    """Give each candidate within the beam the better of staying and entering, and its nodes."""
+    """Give each candidate within the beam the better of staying and entering, and its nodes.
+
+    ``route`` is room to work in.
+    """
     old, new = (w - 1) % 2, w % 2
     for k in range(MAX_CANDIDATES):
         segment, cost = lattice.segment[w, k], alive.entering_cost[k]
@@ -220,12 +332,12 @@ def _advance(
             continue
         if cost < alive.cost[new, k]:
             alive.cost[new, k], alive.furthest_m[new, k] = cost, lattice.offset_m[w, k]
-            route = [segment]
-            while labels.previous[route[-1]] >= 0:
-                route.append(labels.previous[route[-1]])
-            alive.node[new, k] = alive.node[old, -1 - labels.previous[route[-1]]]
-            while route:
-                tree.append((alive.node[new, k], route.pop(), -1, 0))
+            steps, origin = 0, segment
+            while origin >= 0:
+                route[steps], steps, origin = origin, steps + 1, labels.previous[origin]
+            alive.node[new, k] = alive.node[old, -1 - origin]
+            for step in range(steps - 1, -1, -1):
+                tree.append((alive.node[new, k], route[step], -1, 0))
                 alive.node[new, k] = len(tree) - 1
         tree.append((alive.node[new, k], segment, w, k))
         alive.node[new, k] = len(tree) - 1

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 import shapely
+import shapely.ops
 
 from roadmirror.calibration.calibrate import calibrate
 from roadmirror.closures import Closure
@@ -14,6 +15,7 @@ from roadmirror.errors import InputError
 from roadmirror.model.turns import Turns
 from roadmirror.network.segments import Network
 from roadmirror.routing.routes import Planner
+from roadmirror.routing.snapping import course, metres_per_degree
 from roadmirror.routing.trip_times import LegTimes, combined_spread, summed
 from roadmirror.simulation.city import grid_city
 
@@ -38,6 +40,11 @@ def drawn(*dropped, **columns):
     return Network.from_columns(table.drop(dropped).with_columns(**columns))
 
 
+class Forecasts(SimpleNamespace):
+    __hash__ = object.__hash__  # like a snapshot, which routes keep their tables by
+    __eq__ = object.__eq__
+
+
 def snapshot_of(network, times_s, into_slot_s=0, **members):
     """``times_s`` has a row for each five-minute slot; the last holds from then on."""
 
@@ -50,7 +57,7 @@ def snapshot_of(network, times_s, into_slot_s=0, **members):
     known = {"summary": {"history": {}}, "error_correlation": (0.4, 0.1)}
     model = replace(calibrate(network, None, "UTC"), **known, **members)
     time_ms = 1000 * into_slot_s
-    return SimpleNamespace(model=model, slot=0, time_ms=time_ms, in_slot=in_slot, fleet=None)
+    return Forecasts(model=model, slot=0, time_ms=time_ms, in_slot=in_slot, fleet=None)
 
 
 def planner(*slots, network=None, into_slot_s=0, depart_in_min=0, closures=(), **members):
@@ -235,3 +242,36 @@ def test_the_combined_spread_agrees_with_the_full_correlation_matrix():
     assert correlation[0, 1] == pytest.approx(0.4)
     expected = np.sqrt(spread_s @ correlation @ spread_s)
     assert combined_spread(spread_s, 0.4, 0.1) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_line_of_a_path_is_the_part_that_shapely_cuts_from_its_segments(seed):
+    town, rng = grid_city(61), np.random.default_rng(seed)
+    (start, end), path = town.junctions.T, [seed]
+    for _ in range(seed % 5):
+        path.append(rng.choice(np.flatnonzero(start == end[path[-1]])))
+    joins, leaves = np.zeros(len(path)), np.ones(len(path))
+    joins[0], leaves[-1] = np.sort(rng.random(2)) if seed < 8 else (0, 1)
+    lines = town.geometries()[path]
+    scale = metres_per_degree(lines[0].coords[0][1])
+    parts = [
+        shapely.ops.substring(line, first, last, normalized=True)
+        for line, first, last in zip(
+            shapely.transform(lines, lambda points: points * scale), joins, leaves, strict=True
+        )
+    ]
+    points = np.vstack([parts[0].coords, *(part.coords[1:] for part in parts[1:])]) / scale
+    np.testing.assert_allclose(course(town, np.array(path), joins, leaves), points, 0, 1e-6)
+
+
+def test_routes_from_one_snapshot_do_not_depend_on_those_asked_before():
+    town, rng = grid_city(301), np.random.default_rng(0)
+    times_s, corners = rng.exponential(60, (13, len(town))), town.bounds[:, :2].tolist()
+    shared = snapshot_of(town, times_s)
+    for wait_min in (40, 0, 55, 12, 0):
+        ends = [tuple(corners[row]) for row in rng.integers(len(town), size=2)]
+        first, later = (
+            Planner(snapshot, wait_min).between(*ends).segment.tolist()
+            for snapshot in (Forecasts(**vars(shared)), shared)
+        )
+        assert first == later

@@ -25,6 +25,7 @@ _LATE_FADE_MIN = 60.0  # Past the last forecast, what is left of the evidence fa
 _SEARCHED_AHEAD_S = 3600
 
 _graphs: WeakKeyDictionary[Model, RoadGraph] = WeakKeyDictionary()
+_means: WeakKeyDictionary[Snapshot, tuple[Floats, set[int]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +97,17 @@ class Planner:
         return max(min(slots, self._last_forecast - self._slot + 1), 1)
 
     def _timetable(self, duration_s: float) -> Timetable:
-        size = len(self._network)
         if self._slot > self._last_forecast:
-            rows = [self._expected(np.arange(size), self._slot)[3]]
+            mean_s = self._late_means
         else:
-            slots = range(self._slot, self._slot + self._slots_for(duration_s))
-            rows = [self._snapshot.in_slot(slot).mean_s for slot in slots]
-        votes = self._fleet.delays.votes if self._fleet else np.zeros(size, np.float32)
-        mean_s = np.array(rows, np.float32)
+            mean_s = _forecast_means(self._snapshot, self._slot, self._slots_for(duration_s))
+        votes = self._fleet.delays.votes if self._fleet else np.zeros(mean_s.shape[1], np.float32)
         return Timetable(mean_s, self._slot_s, self._depart_s, votes, self._closed)
+
+    @cached_property
+    def _late_means(self) -> Floats:
+        mean_s = self._expected(np.arange(len(self._network)), self._slot)[3]
+        return np.array([mean_s], np.float32)
 
     @cached_property
     def _closed(self) -> Floats:
@@ -187,6 +190,18 @@ class Planner:
             },
             line=course(self._network, segment, start, end),
         )
+
+
+def _forecast_means(snapshot: Snapshot, first: int, count: int) -> Floats:
+    """``(count, N)``, from the slot ``first`` on. A snapshot's routes share one such table."""
+    if snapshot not in _means:
+        slots = MAX_HORIZON_MIN * MINUTE_MS // snapshot.model.slot_ms + 2
+        _means[snapshot] = np.empty((slots, len(snapshot.model.network)), np.float32), set()
+    (table, filled), row = _means[snapshot], first - snapshot.slot
+    for ahead in sorted(set(range(row, row + count)) - filled):
+        table[ahead] = snapshot.in_slot(snapshot.slot + ahead).mean_s
+        filled.add(ahead)
+    return table[row : row + count]
 
 
 def graph_of(model: Model) -> RoadGraph:

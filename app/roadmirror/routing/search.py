@@ -5,7 +5,6 @@ their word: a seldom-driven street's is the least sure, and the fastest path wou
 whichever of them is too hopeful.
 """
 
-import heapq
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import kernel, subroutine
+from roadmirror.compiled import borrowing, kernel
 from roadmirror.model.model import Model
 from roadmirror.routing.snapping import Nearby
 
@@ -118,7 +117,10 @@ class RoadGraph:
         ends = [
             (near.segment.astype(np.int32), near.share.astype(float)) for near in (origins, goals)
         ]
-        backwards, origin, goal = _dijkstra(self._links, times, *ends[0], *ends[1])
+        links = self._links
+        # A segment is followed once, so each turn adds to the heap at most once.
+        labels = _Labels.none(len(links.visits), len(links.target) + len(origins))
+        backwards, origin, goal = _cheapest(links, times, labels, *ends[0], *ends[1])
         if goal < 0:
             return None
         shares = float(origins.share[origin]), float(goals.share[goal])
@@ -134,18 +136,57 @@ def _trim(path: Path) -> Path:
     return path
 
 
+class _Labels(NamedTuple):
+    """The best way to the end of each segment, and a heap of those that are yet to be followed."""
+
+    cost: Floats
+    previous: Ints  # -1 - k stands for origin k
+    leave_s: Floats
+    driven_s: Floats
+    heap_cost: Floats
+    heap_segment: Ints
+
+    @classmethod
+    def none(cls, size: int, most_waiting: int) -> "_Labels":
+        heap = np.empty(most_waiting), np.empty(most_waiting, np.int32)
+        previous = np.empty(size, np.int32)
+        return cls(np.full(size, np.inf), previous, np.empty(size), np.empty(size), *heap)
+
+
 @kernel
-def _dijkstra(
-    links: _Links, times: Timetable, origins: Ints, starts: Floats, goals: Ints, ends: Floats
+def _cheapest(
+    links: _Links,
+    times: Timetable,
+    labels: _Labels,
+    origins: Ints,
+    starts: Floats,
+    goals: Ints,
+    ends: Floats,
 ) -> tuple[list[int], int, int]:
-    """The path backwards, and which origin and goal it joins. A label is at a segment's end."""
-    size = len(links.visits)
-    cost, previous = np.full(size, np.inf), np.empty(size, np.int32)
-    leave_s, driven_s = np.empty(size), np.empty(size)
-    heap = [(0.0, 0)][:0]  # Numba takes an empty list's type from such an example.
-    best, best_goal, best_from = np.inf, -1, -1  # -1 - k stands for origin k
+    """The path backwards, and which origin and goal it joins."""
+    goal, at = _dijkstra(links, times, labels, origins, starts, goals, ends)
+    backwards = [goals[goal] + 0]  # in 64 bits, like the rest
+    while at >= 0:
+        backwards.append(at)
+        at = labels.previous[at]
+    return backwards, -1 - at, goal
+
+
+@borrowing
+def _dijkstra(
+    links: _Links,
+    times: Timetable,
+    labels: _Labels,
+    origins: Ints,
+    starts: Floats,
+    goals: Ints,
+    ends: Floats,
+) -> tuple[int, int]:
+    """The best goal, or -1, and what comes before it."""
+    cost, previous, leave_s, driven_s, heap_cost, heap_segment = labels
+    best, best_goal, best_from, waiting = np.inf, -1, -1, 0
     for origin, segment in enumerate(origins):
-        whole_s = _mean_s(times, segment, times.depart_s)
+        whole_s = float(times.mean_s[_slot(times, times.depart_s), segment])
         rate = _rate(links, times, segment, times.depart_s)
         for goal in range(len(goals)):
             direct = _part(whole_s * rate, ends[goal] - starts[origin])
@@ -154,69 +195,91 @@ def _dijkstra(
         cost[segment], previous[segment] = _part(whole_s * rate, 1 - starts[origin]), -1 - origin
         driven_s[segment] = whole_s * (1 - starts[origin])
         leave_s[segment] = times.depart_s + driven_s[segment]
-        heapq.heappush(heap, (cost[segment], _index(segment)))
+        _rise(heap_cost, heap_segment, waiting, cost[segment], segment)
+        waiting += 1
 
-    while heap and heap[0][0] < best:
-        so_far, segment = heapq.heappop(heap)
+    while waiting and heap_cost[0] < best:
+        so_far, segment = heap_cost[0], heap_segment[0]
+        waiting -= 1
+        _drop_first(heap_cost, heap_segment, waiting)
         if so_far > cost[segment]:
             continue
         time_s = leave_s[segment]
+        slot = _slot(times, time_s)
         for turn in range(links.first[segment], links.first[segment + 1]):
             target = links.target[turn]
             if links.ends_forbidden[turn] and _is_forbidden(links, previous, segment, target):
                 continue
             queue_s = driven_s[segment] * (links.before[turn] - 1)
-            next_s = _mean_s(times, target, time_s) * links.after[turn]
+            next_s = float(times.mean_s[slot, target]) * links.after[turn]
             step = next_s * _rate(links, times, target, time_s)
             at_start = so_far + (links.cost_s[turn] + queue_s) * (driven_s[segment] > 0)
             for goal in range(len(goals)):
-                total = at_start + step * ends[goal] if ends[goal] > 0 else so_far
-                if goals[goal] == target and total < best:
-                    best, best_goal, best_from = total, goal, segment
+                if goals[goal] == target:
+                    total = at_start + step * ends[goal] if ends[goal] > 0 else so_far
+                    if total < best:
+                        best, best_goal, best_from = total, goal, segment
             if max(at_start + step, so_far) < cost[target]:
                 cost[target], previous[target] = max(at_start + step, so_far), segment
                 driven_s[target], leave_s[target] = next_s, time_s + queue_s + next_s
-                heapq.heappush(heap, (cost[target], _index(target)))
-
-    backwards = [_index(goals[best_goal])]
-    while best_from >= 0:
-        backwards.append(best_from)
-        best_from = previous[best_from]
-    return backwards, -1 - best_from, best_goal
+                _rise(heap_cost, heap_segment, waiting, cost[target], target)
+                waiting += 1
+    return best_goal, best_from
 
 
-@subroutine
-def _index(segment: int) -> int:
-    """In 64 bits, as the items of the heap and of the path must all be."""
-    return segment + 0
+@borrowing
+def _rise(costs: Floats, segments: Ints, hole: int, cost: float, segment: int) -> None:
+    """Put an item in a heap, at the empty place ``hole`` or above. Ties go to the lower segment."""
+    while hole:
+        parent = (hole - 1) >> 1
+        if costs[parent] < cost or (costs[parent] == cost and segments[parent] < segment):
+            break
+        costs[hole], segments[hole], hole = costs[parent], segments[parent], parent
+    costs[hole], segments[hole] = cost, segment
 
 
-@subroutine
-def _mean_s(times: Timetable, segment: int, time_s: float) -> float:
-    return float(times.mean_s[min(int(time_s / times.slot_s), len(times.mean_s) - 1), segment])
+@borrowing
+def _drop_first(costs: Floats, segments: Ints, left: int) -> None:
+    """The hole sinks to a leaf, with no branch that is hard to foresee. The last item fills it."""
+    hole, child = 0, 1
+    while child < left:
+        if costs[child + 1] == costs[child]:
+            child += segments[child + 1] < segments[child]
+        else:
+            child += costs[child + 1] < costs[child]
+        costs[hole], segments[hole] = costs[child], segments[child]
+        hole, child = child, 2 * child + 1
+    _rise(costs, segments, hole, costs[left], segments[left])
 
 
-@subroutine
+@borrowing
+def _slot(times: Timetable, time_s: float) -> int:
+    return min(int(time_s / times.slot_s), len(times.mean_s) - 1)
+
+
+@borrowing
 def _rate(links: _Links, times: Timetable, segment: int, time_s: float) -> float:
     """The cost of a second on a segment that is entered then."""
     closed = times.closed
-    if len(closed):
-        row = np.searchsorted(closed[:, 0], segment)
-        while row < len(closed) and closed[row, 0] == segment:
-            if closed[row, 1] <= time_s < closed[row, 2]:
-                return np.inf
-            row += 1
+    row, above = 0, len(closed)
+    while row < above:
+        middle = (row + above) >> 1
+        row, above = (middle + 1, above) if closed[middle, 0] < segment else (row, middle)
+    while row < len(closed) and closed[row, 0] == segment:
+        if closed[row, 1] <= time_s < closed[row, 2]:
+            return np.inf
+        row += 1
     seen = links.visits[segment] + times.votes[segment]
     return float(links.dislike[segment] * (1 + _DOUBT / np.sqrt(1 + seen)))
 
 
-@subroutine
+@borrowing
 def _part(whole: float, share: float) -> float:
     """None of a closed road costs nothing."""
     return whole * share if share > 0 else 0.0
 
 
-@subroutine
+@borrowing
 def _is_forbidden(links: _Links, previous: Ints, segment: int, target: int) -> bool:
     for path in links.forbidden:
         if path[0] == target:

@@ -1,5 +1,6 @@
 """From a point on the map to the roads beside it, and from a path back to its line."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -105,24 +106,50 @@ def course(network: Network, segment: Ints, start: Floats, end: Floats) -> list[
     Only the first and the last may be driven in part, as ``start`` and ``end`` tell.
     """
     lines = _lines_of(network)
-    first, count = lines.first[segment], lines.first[segment + 1] - lines.first[segment]
-    if not count.all():
+    if not (lines.first[segment + 1] - lines.first[segment]).all():
         return None
-    joints = count.cumsum()
-    points = lines.points[np.arange(joints[-1]) + np.repeat(first - (joints - count), count)]
-    along_m = np.append(0, np.hypot(*(np.diff(points, axis=0) * metres_per_degree(points[0, 1])).T))
-    along_m = along_m.cumsum()
-    from_m = start[0] * along_m[joints[0] - 1]
-    to_m = along_m[-1] - (1 - end[-1]) * (along_m[-1] - along_m[-count[-1]])
-    wanted = np.r_[from_m, along_m[(along_m > from_m) & (along_m < to_m)], to_m]
-    points = np.column_stack([np.interp(wanted, along_m, axis) for axis in points.T]).round(6)
-    moved = np.r_[True, np.diff(points[:-1], axis=0).any(axis=1), True]
+    scale = metres_per_degree(lines.points[lines.first[segment[0]], 1])
+    rows = segment.astype(np.int32, copy=False)
+    points = _driven_points(lines.first, lines.points, rows, start[0], end[-1], scale).round(6)
+    moved = np.ones(len(points), bool)
+    moved[1:-1] = (points[1:-1] != points[:-2]).any(axis=1)
     line: list[list[float]] = points[moved].tolist()
     return line
 
 
+@kernel
+def _driven_points(
+    first: Ints, points: Floats, segment: Ints, start: float, end: float, scale: Floats
+) -> Floats:
+    """From the share ``start`` of the first segment's line to the share ``end`` of the last's."""
+    rows = [row for each in segment for row in range(first[each], first[each + 1])]
+    along_m = np.zeros(len(rows))
+    for at in range(1, len(rows)):
+        east = (points[rows[at], 0] - points[rows[at - 1], 0]) * scale[0]
+        north = (points[rows[at], 1] - points[rows[at - 1], 1]) * scale[1]
+        along_m[at] = along_m[at - 1] + np.hypot(east, north)
+    from_m = start * along_m[first[segment[0] + 1] - first[segment[0]] - 1]
+    last_m = along_m[-1] - along_m[first[segment[-1]] - first[segment[-1] + 1]]
+    to_m = along_m[-1] - (1 - end) * last_m
+    wanted = [from_m]
+    for at_m in along_m:
+        if from_m < at_m < to_m:
+            wanted.append(at_m)
+    wanted.append(to_m)
+    driven, at = np.empty((len(wanted), 2)), 0
+    for number, at_m in enumerate(wanted):
+        while at + 2 < len(rows) and along_m[at + 1] <= at_m:
+            at += 1
+        piece_m = along_m[at + 1] - along_m[at]
+        share = (at_m - along_m[at]) / piece_m if piece_m > 0 else 0.0
+        for axis in range(2):
+            here, there = points[rows[at], axis], points[rows[at + 1], axis]
+            driven[number, axis] = here + share * (there - here)
+    return driven
+
+
 def metres_per_degree(lat: float) -> Floats:
-    return np.multiply(_METRES_PER_DEGREE, [max(np.cos(np.radians(lat)), 1e-6), 1.0])
+    return np.multiply(_METRES_PER_DEGREE, [max(math.cos(math.radians(lat)), 1e-6), 1.0])
 
 
 @kernel

@@ -1,6 +1,6 @@
 import pytest
 
-from roadmirror.api.endpoints.route_times import RouteAnswer
+from roadmirror.api.endpoints.route_times import MAX_ROUTES, BatchAnswer, RouteAnswer, RouteSummary
 
 
 def test_a_path_adds_up_its_segments_means_and_feels_a_jam(client):
@@ -70,3 +70,43 @@ def test_a_jam_of_now_has_faded_from_a_departure_next_week(client):
 def test_a_bad_request_is_refused_with_its_code(client, body, code):
     response = client.post("/v1/routes", json=body)
     assert (response.status_code, response.json()["code"]) == (422, code)
+    batch = client.post("/v1/routes/batch", json={"routes": [body, {"segment_ids": ["s1"]}]})
+    refused, answered = batch.json()["routes"]
+    assert (batch.status_code, refused["error"]["status"], refused["error"]["code"]) == (
+        200,
+        422,
+        code,
+    )
+    assert answered["travel_time_s"] > 0
+
+
+def test_a_batch_answers_as_single_requests_do_in_the_order_asked(client, town):
+    lines = town.geometries()
+    ends = {"from": list(lines[0].coords[0]), "to": list(lines[-1].coords[0])}
+    waits = [{}, {}, {"depart_in_min": 30}, {"depart_at": "2026-03-04T17:00Z"}, {}]
+    asked = [ends | wait for wait in waits] + [{"segment_ids": ["s1", "s3"]}]
+    singly = [client.post("/v1/routes", json=question).json() for question in asked]
+    whole = client.post("/v1/routes/batch", json={"routes": asked, "details": True}).json()
+    assert whole == {"routes": singly}
+    brief = client.post("/v1/routes/batch", json={"routes": asked}).json()
+    fields = RouteSummary.model_fields
+    assert brief["routes"] == [{name: route[name] for name in fields} for route in singly]
+    BatchAnswer.model_validate(brief)
+
+
+def test_an_item_that_is_no_request_fails_alone(client):
+    asked = [None, 7, "s1", [3, 55], {"from": "here", "to": [3, 55]}]
+    routes = client.post("/v1/routes/batch", json={"routes": asked}).json()["routes"]
+    assert [route["error"]["code"] for route in routes] == ["bad_input"] * len(asked)
+    assert routes[-1]["error"]["detail"].startswith("from: ")
+
+
+def test_a_batch_may_be_empty_but_not_over_the_limit(client):
+    def ask(count):
+        return client.post("/v1/routes/batch", json={"routes": [{"segment_ids": ["s1"]}] * count})
+
+    assert ask(0).json() == {"routes": []}
+    assert len(ask(MAX_ROUTES).json()["routes"]) == MAX_ROUTES
+    refused = ask(MAX_ROUTES + 1)
+    assert (refused.status_code, refused.json()["code"]) == (413, "too_many_routes")
+    assert client.post("/v1/routes/batch", json={"routes": 3}).status_code == 422

@@ -106,6 +106,9 @@ def test_the_read_key_guards_and_opens_the_reads_and_nothing_else(serve, prefix)
         assert client.get(prefix + path, headers=reader).is_success
         assert client.get(prefix + path, headers=KEY).is_success
     assert client.post(f"{prefix}/v1/routes", json=QUESTION, headers=reader).is_success
+    path, batch = f"{prefix}/v1/routes/batch", {"routes": [QUESTION]}
+    assert problem(client.post(path, json=batch)) == (401, "unauthorized")
+    assert client.post(path, json=batch, headers=reader).is_success
     for path in ("/v1/observations", "/v1/probes", "/v1/cycles"):
         assert problem(client.post(prefix + path, json=ROW, headers=reader)) == (
             401,

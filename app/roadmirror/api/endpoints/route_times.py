@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import orjson
 from fastapi import APIRouter, Response
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, SkipValidation, ValidationError
 
 from roadmirror.api.dependencies import LatestDep, ServiceDep
 from roadmirror.api.responses import problems
 from roadmirror.api.responses.schemas import Time, instant
 from roadmirror.engine.snapshot import MAX_HORIZON_MIN, Snapshot
-from roadmirror.errors import InputError
+from roadmirror.errors import InputError, TooLargeError
 from roadmirror.routing.routes import Planner, Route
 from roadmirror.service.clock import iso
 from roadmirror.service.publication import Publication
@@ -21,6 +21,7 @@ from roadmirror.tables.times import parse_time_ms
 router = APIRouter(prefix="/v1", tags=["Predictions"])
 
 MAX_SEGMENTS = 10_000
+MAX_ROUTES = 250
 _MOST_AHEAD_MIN = 7 * 1440 + 60  # a week, even across a change of the clocks
 _LATELY_MIN = 5  # A time this little before the snapshot's means now.
 
@@ -78,6 +79,21 @@ class RouteRequest(BaseModel):
         raise InputError("Give either `segment_ids`, or both `from` and `to` as [lon, lat].")
 
 
+class BatchRequest(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        json_schema_extra={
+            "examples": [
+                {"routes": [{"from": [2.97, 54.99], "to": [3.03, 55.01]}, {"segment_ids": ["s1"]}]}
+            ]
+        },
+    )
+
+    # Each is checked when its turn comes, so that a bad one fails alone.
+    routes: list[SkipValidation[RouteRequest]] = Field(description=f"At most {MAX_ROUTES}.")
+    details: bool = Field(False, strict=True, description="Also give segments and geometry.")
+
+
 class Leg(BaseModel):
     """The part of one segment that is driven: all of it, but for the two ends of a route."""
 
@@ -96,7 +112,7 @@ class Line(BaseModel):
     coordinates: list[list[float]] = Field(examples=[[[2.9712, 54.9903], [2.9741, 54.9907]]])
 
 
-class RouteAnswer(BaseModel):
+class RouteSummary(BaseModel):
     departure: Time
     cycle: int = Field(examples=[118])
     model: str = Field(description="The model's version.")
@@ -109,15 +125,45 @@ class RouteAnswer(BaseModel):
     length_m: float = Field(examples=[5240])
     beyond_forecast: bool = Field(description="The trip runs past the 60-minute forecast.")
     closed: bool = Field(description="A segment is closed when the trip reaches it.")
+
+
+class RouteAnswer(RouteSummary):
     segment_ids: list[str] = Field(examples=[["s1"]])
     segments: list[Leg]
     geometry: Line | None = Field(description="Null if a segment has no line.")
 
 
+class RouteFailure(BaseModel):
+    error: problems.Problem = Field(description="As `POST /v1/routes` would have answered.")
+
+
+class BatchAnswer(BaseModel):
+    routes: list[RouteAnswer | RouteSummary | RouteFailure] = Field(description="As asked.")
+
+
 @router.post("/routes", response_model=RouteAnswer, responses=problems.documented(422))
 def find_route(wanted: RouteRequest, service: ServiceDep, latest: LatestDep) -> Response:
     """Each segment is taken at the forecast for when the vehicle reaches it."""
-    return _json(_answer(wanted, service, latest))
+    return _json(_Answers(service, latest, details=True).to(wanted))
+
+
+@router.post("/routes/batch", response_model=BatchAnswer, responses=problems.documented(422))
+def find_routes(batch: BatchRequest, service: ServiceDep, latest: LatestDep) -> Response:
+    """Many routes from one snapshot. One that cannot be answered has an `error` in its place."""
+    if len(batch.routes) > MAX_ROUTES:
+        raise TooLargeError(
+            f"The batch has {len(batch.routes):,} routes. Send at most {MAX_ROUTES} at a time.",
+            "too_many_routes",
+        )
+    answers, routes = _Answers(service, latest, details=batch.details), []
+    for wanted in batch.routes:
+        try:
+            routes.append(answers.to(RouteRequest.model_validate(wanted)))
+        except ValidationError as error:
+            routes.append({"error": problems.describe(problems.invalid_fields(error.errors()))})
+        except InputError as error:
+            routes.append({"error": problems.describe(error)})
+    return _json({"routes": routes})
 
 
 def _json(answer: dict[str, Any]) -> Response:
@@ -125,27 +171,45 @@ def _json(answer: dict[str, Any]) -> Response:
     return Response(orjson.dumps(answer, option=orjson.OPT_UTC_Z), media_type="application/json")
 
 
-def _answer(wanted: RouteRequest, service: Service, latest: Publication) -> dict[str, Any]:
-    snapshot, wait_min = latest.snapshot, wanted.wait_min(latest.snapshot)
-    depart_ms = snapshot.time_ms + round(60_000 * wait_min)
-    route = wanted.route(Planner(snapshot, wait_min, service.closures.current.during(depart_ms)))
-    segments = snapshot.model.network.segments
-    ids, names = (segments[name].gather(route.segment).to_list() for name in ("segment_id", "name"))
+class _Answers:
+    """For one request. Routes that follow each other and leave together share a planner."""
+
+    def __init__(self, service: Service, latest: Publication, *, details: bool) -> None:
+        self._latest, self._details = latest, details
+        self._closures, self._stale = service.closures.current, service.status().stale
+        self._planner: tuple[float, Planner] | None = None
+
+    def to(self, wanted: RouteRequest) -> dict[str, Any]:
+        snapshot = self._latest.snapshot
+        wait_min = wanted.wait_min(snapshot)
+        depart_ms = snapshot.time_ms + round(60_000 * wait_min)
+        if self._planner is None or self._planner[0] != wait_min:
+            self._planner = wait_min, Planner(snapshot, wait_min, self._closures.during(depart_ms))
+        route = wanted.route(self._planner[1])
+        summary = {
+            "departure": instant(depart_ms),
+            "cycle": self._latest.cycle,
+            "model": snapshot.model.version,
+            "stale": self._stale,
+            "travel_time_s": round(route.travel_time_s, 3),
+            "travel_time_low_s": round(route.low_s, 3),
+            "travel_time_high_s": round(route.high_s, 3),
+            "mean_travel_time_s": round(route.mean_s, 3),
+            "typical_travel_time_s": round(route.typical_s, 3),
+            "length_m": round(float(route.legs["length_m"].sum()), 3),
+            "beyond_forecast": route.beyond_forecast,
+            "closed": route.closed,
+        }
+        return summary | _details(route, snapshot) if self._details else summary
+
+
+def _details(route: Route, snapshot: Snapshot) -> dict[str, Any]:
+    segments, rows = snapshot.model.network.segments, route.segment.tolist()
+    # For so few rows, handing a `gather` to Polars' threads takes longer than reading each.
+    ids, names = (list(map(segments[name].item, rows)) for name in ("segment_id", "name"))
     columns = ("segment_id", "name", *route.legs)
     numbers = np.round(list(route.legs.values()), 3).tolist()
     return {
-        "departure": instant(depart_ms),
-        "cycle": latest.cycle,
-        "model": snapshot.model.version,
-        "stale": service.status().stale,
-        "travel_time_s": round(route.travel_time_s, 3),
-        "travel_time_low_s": round(route.low_s, 3),
-        "travel_time_high_s": round(route.high_s, 3),
-        "mean_travel_time_s": round(route.mean_s, 3),
-        "typical_travel_time_s": round(route.typical_s, 3),
-        "length_m": round(float(route.legs["length_m"].sum()), 3),
-        "beyond_forecast": route.beyond_forecast,
-        "closed": route.closed,
         "segment_ids": ids,
         "segments": [
             dict(zip(columns, leg, strict=True)) for leg in zip(ids, names, *numbers, strict=True)

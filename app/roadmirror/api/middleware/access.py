@@ -14,7 +14,7 @@ from roadmirror.errors import RoadmirrorError
 
 _SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 # Questions that are posted only because they do not fit in a URL.
-_POSTED_READS = frozenset({"/v1/routes"})
+_POSTED_READS = frozenset({"/v1/routes", "/v1/routes/batch"})
 # Trackers post with GET too, and most cannot set a header.
 _TRACKER_PATH = "/v1/probes/traccar"
 _INPUT_PATHS = frozenset({"/v1/observations", "/v1/probes", _TRACKER_PATH})

@@ -1,6 +1,6 @@
 """Errors as RFC 9457 problem details, with one table from errors to statuses."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
 
@@ -64,15 +64,28 @@ class Problem(BaseModel):
     )
 
 
-def respond(error: RoadmirrorError, headers: Mapping[str, str] | None = None) -> Response:
+def describe(error: RoadmirrorError) -> dict[str, Any]:
+    """The fields of a ``Problem``."""
     inherited = (kind.code for kind in type(error).__mro__ if issubclass(kind, RoadmirrorError))
     status = next(STATUS_OF_CODE[c] for c in (error.code, *inherited) if c in STATUS_OF_CODE)
-    problem = {
+    return {
         "title": HTTPStatus(status).phrase,
         "status": status,
         "code": error.code,
         "detail": str(error)[:_MAX_DETAIL_CHARS].encode(errors="replace").decode(),
     }
+
+
+def invalid_fields(faults: Sequence[Mapping[str, Any]]) -> InputError:
+    """One error for the first few faults that Pydantic found."""
+    places = (".".join(map(str, fault["loc"])) for fault in faults[:5])
+    lines = (f"{at}: {e['msg']}" if at else e["msg"] for at, e in zip(places, faults, strict=False))
+    return InputError("; ".join(lines))
+
+
+def respond(error: RoadmirrorError, headers: Mapping[str, str] | None = None) -> Response:
+    problem = describe(error)
+    status = problem["status"]
     headers = {**_HEADERS_OF_STATUS.get(status, {}), **(headers or {})}
     return Response(orjson.dumps(problem), status, headers, MEDIA_TYPE)
 
@@ -92,8 +105,7 @@ def install_handlers(app: FastAPI) -> None:
     async def invalid(request: Request, error: RequestValidationError) -> Response:
         if error.errors()[0]["type"] == "json_invalid":
             return respond(InputError("The body is not valid JSON. Check its quotes.", "bad_json"))
-        faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()[:5])
-        return respond(InputError("; ".join(faults)))
+        return respond(invalid_fields(error.errors()))
 
     @app.exception_handler(HTTPException)
     async def unrouted(request: Request, error: HTTPException) -> Response:

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import polars as pl
 
-from benchmarks.city import COVERAGE, START_MS
 from benchmarks.report import print_table
+from benchmarks.simulated_city import COVERAGE, START_MS
 from roadmirror.network.reading import write_network
 from roadmirror.simulation.city import grid_city
 from roadmirror.simulation.fleet import sample_history

@@ -8,9 +8,9 @@ import time
 
 import numpy as np
 
-from benchmarks.city import COVERAGE, START_MS, city_store, readings
 from benchmarks.feed import observations_json
 from benchmarks.report import print_table
+from benchmarks.simulated_city import COVERAGE, START_MS, city_store, readings
 from benchmarks.solver import run_pgmax
 from roadmirror.engine.engine import LATE_WINDOW_MS, Engine
 from roadmirror.engine.snapshot import evidence_at

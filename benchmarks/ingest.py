@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import load
-from benchmarks.city import city_store
 from benchmarks.report import median_seconds, print_table
+from benchmarks.simulated_city import city_store
 from tests.servers import Server, running, running_server
 
 CLIENTS = 4

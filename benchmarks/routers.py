@@ -59,7 +59,7 @@ class Osrm:
         return self._run(self._loaded, "customize", "city.osrm", *flags)
 
     def routes(self, trips: Sequence[Sequence[Point]]) -> list[Route | None]:
-        with self._serving() as client:
+        with self.serving() as client:
             return [self._route(client, points) for points in trips]
 
     def _route(self, client: httpx.Client, points: Sequence[Point]) -> Route | None:
@@ -72,7 +72,7 @@ class Osrm:
         return Route(route["duration"], route["distance"], nodes)
 
     @contextmanager
-    def _serving(self) -> Iterator[httpx.Client]:
+    def serving(self) -> Iterator[httpx.Client]:
         with socket.create_server(("127.0.0.1", 0)) as listener:
             port = listener.getsockname()[1]
         flags = ["-a", "mld", "-i", "127.0.0.1", "-p", str(port), "-t", "1", "-l", "ERROR"]

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from benchmarks.city import COVERAGE, city_store
 from benchmarks.report import median_seconds, print_table
+from benchmarks.simulated_city import COVERAGE, city_store
 from roadmirror.ising.graph import IsingGraph
 from roadmirror.ising.solver import MirrorSolver
 

@@ -35,9 +35,13 @@ def write_inputs(network: Network, fixes: pl.DataFrame, folder: Path) -> tuple[P
 
 
 def run_match(fixes: Path, network: Path, out: Path, *flags: str, **env: str) -> CommandRun:
-    command = [sys.executable, "-c", _MAIN, "match", fixes, "--network", network, "--out", out]
+    return run_command("match", fixes, "--network", network, "--out", out, *flags, **env)
+
+
+def run_command(*words: object, **env: str) -> CommandRun:
+    command = [sys.executable, "-c", _MAIN, *map(str, words)]
     started = time.perf_counter()
-    done = subprocess.run([*command, *flags], env=os.environ | env, capture_output=True, text=True)
+    done = subprocess.run(command, env=os.environ | env, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)
     peak_kb = int(done.stdout.split("VmHWM:")[1].split()[0])

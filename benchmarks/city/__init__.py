@@ -1,0 +1,1 @@
+"""Speed on San Francisco, beside release 8302c87 and the peers."""

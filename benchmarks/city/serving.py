@@ -1,0 +1,191 @@
+"""What a server's users wait for: routes, cycles and ingest. One client asks, over loopback."""
+
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import orjson
+import polars as pl
+
+from benchmarks import load, san_francisco
+from benchmarks.city.releases import Release
+from benchmarks.ingest import ingest_rate
+from benchmarks.report import print_table
+from benchmarks.routers import Osrm
+from benchmarks.simulated_city import city_store
+from roadmirror.network.reading import read_network
+from roadmirror.network.segments import Network
+from roadmirror.service.settings import Settings
+from tests.servers import Server, running
+
+SLOT_S = 300
+MORNING_S = san_francisco.LIVE_FROM_S + 8 * 3600
+LIVE_CABS = 400
+ROUTES = 400
+BATCH_ROUTES = 100
+_TURN_ROUTES = 50  # The servers take turns, so that a change in the machine's speed falls on all.
+_JSON = {"Content-Type": "application/json"}
+
+Request = tuple[str, bytes | None]
+
+
+def _seconds(url: str, requests: Sequence[Request]) -> list[float]:
+    """The time of each request, on one connection. Any refusal is an error."""
+    seconds = []
+    with load.connect(url) as connection:
+        connection.connect()
+        for path, body in requests:
+            started = time.perf_counter()
+            status, answer = load.call(connection, path, body, _JSON)
+            seconds.append(time.perf_counter() - started)
+            if status != 200:
+                raise RuntimeError(f"{path}: {status} {answer[:300]!r}")
+    return seconds
+
+
+def _in_turns(sides: dict[str, tuple[str, list[Request]]]) -> dict[str, list[float]]:
+    seconds = {name: [] for name in sides}
+    for url, requests in sides.values():
+        _seconds(url, requests[:20])  # builds the indexes
+    for start in range(0, ROUTES, _TURN_ROUTES):
+        for name, (url, requests) in sides.items():
+            seconds[name] += _seconds(url, requests[start : start + _TURN_ROUTES])
+    return seconds
+
+
+def _posts(path: str, bodies: Sequence[object]) -> list[Request]:
+    return [(path, orjson.dumps(body)) for body in bodies]
+
+
+def _play(servers: Sequence[Server], slots: int) -> np.ndarray:
+    """Post each slot's fixes and run its cycle. Returns the cycles' seconds, a column a server."""
+    fixes, seconds = san_francisco.fixes(LIVE_CABS), []
+    for now_s in range(MORNING_S, MORNING_S + slots * SLOT_S, SLOT_S):
+        batch = fixes.filter(pl.col("timestamp").is_between(now_s - SLOT_S, now_s - 1)).write_csv()
+        cycle = _posts("/v1/cycles", [{"at": datetime.fromtimestamp(now_s, UTC).isoformat()}])
+        for server in servers:
+            server.client.post("/v1/probes", content=batch).raise_for_status()
+            seconds += _seconds(server.url, cycle)
+            server.client.get("/readyz").raise_for_status()
+            time.sleep(0.05)  # for the checkpoint that follows a new slot
+    return np.reshape(seconds, (slots, len(servers)))
+
+
+@contextmanager
+def _on_manual_clocks(releases: Sequence[Release]) -> Iterator[list[Server]]:
+    """They match and cycle only when asked, so no work is done outside the time taken."""
+    with ExitStack() as stack:
+        yield [stack.enter_context(r.serving("--clock", "manual", cycle_s=300)) for r in releases]
+
+
+def cycle(now: Release, earlier: Release) -> None:
+    with _on_manual_clocks([now, earlier]) as servers:
+        medians_s = np.median(_play(servers, 36)[12:], axis=0)
+    print_table(
+        f"A cycle that matches five minutes of {LIVE_CABS} cabs' fixes (target: 2.5 times faster)",
+        ["Release", "Median ms", "Now is faster by"],
+        (
+            (release.name, f"{1000 * seconds:.0f}", f"{seconds / medians_s[0]:.2f}")
+            for release, seconds in zip((now, earlier), medians_s, strict=True)
+        ),
+    )
+
+
+def routes(now: Release, earlier: Release, osrm: Osrm) -> None:
+    trips = san_francisco.trips(days=4).sample(ROUTES, seed=0)
+    pairs = [{"from": a, "to": b} for a, b in trips.select("origin", "destination").rows()]
+    by_ends = _posts("/v1/routes", pairs)
+    given = _posts("/v1/routes", [{"segment_ids": ids} for ids in trips["segment_ids"].to_list()])
+    # Our answer has the line and each leg's time, so OSRM is asked for those too.
+    query = "overview=full&geometries=geojson&annotations=duration,distance,nodes"
+    places = (";".join("{},{}".format(*end) for end in pair.values()) for pair in pairs)
+    of_osrm = [(f"/route/v1/driving/{ends}?{query}", None) for ends in places]
+    with _on_manual_clocks([now, earlier]) as servers, osrm.serving() as peer:
+        _play(servers, 6)
+        ours, theirs = (server.url for server in servers)
+        seconds = _in_turns(
+            {
+                "now": (ours, by_ends),
+                earlier.name: (theirs, by_ends),
+                "osrm-routed, MLD": (str(peer.base_url).rstrip("/"), of_osrm),
+                "now, segments given": (ours, given),
+                f"{earlier.name}, segments given": (theirs, given),
+            }
+        )
+        batches = [{"routes": pairs[i : i + BATCH_ROUTES]} for i in range(0, ROUTES, BATCH_ROUTES)]
+        batches_s = _seconds(ours, _posts("/v1/routes/batch", batches))
+    _print_routes(
+        f"{ROUTES} real trips by their ends, over HTTP (targets: 5 times faster than "
+        f"{earlier.name}, 0.5 against OSRM, and a 99th percentile within 5 medians)",
+        seconds,
+    )
+    print(
+        f"\nIn batches of {BATCH_ROUTES}, with no details, a route takes "
+        f"{1000 * sum(batches_s) / ROUTES:.2f} ms on average: "
+        f"{sum(seconds['now']) / sum(batches_s):.2f} times faster than one by one."
+    )
+
+
+def large_routes(now: Release, segments: int = 1_000_000) -> None:
+    store, rng = city_store(segments), np.random.default_rng(0)
+    corners = store.load().network.bounds[:, :2]
+    pairs = []
+    for origin in rng.choice(corners, ROUTES):
+        goal = rng.choice(corners[(abs(corners - origin) < 0.05).all(axis=1)])
+        pairs.append({"from": origin.tolist(), "to": goal.tolist()})
+    with now.serving("--clock", "manual", store=store.path) as server:
+        seconds = _in_turns({"now": (server.url, _posts("/v1/routes", pairs))})
+    title = f"Routes between points within 0.05 degrees, on {segments:,} simulated segments"
+    _print_routes(title, seconds)
+
+
+def _print_routes(title: str, seconds: dict[str, list[float]]) -> None:
+    rows = []
+    for name, each_s in seconds.items():
+        median_s, slow_s = np.percentile(each_s, [50, 99])
+        ratios = slow_s / median_s, median_s / np.median(seconds["now"])
+        rows.append([name, *(f"{x:.2f}" for x in (1000 * median_s, 1000 * slow_s, *ratios))])
+    print_table(title, ["Server", "Median ms", "99% ms", "In medians", "Now is faster by"], rows)
+
+
+def ingest(now: Release, earlier: Release, seconds: float = 2) -> None:
+    network, rng = read_network(now.network), np.random.default_rng(0)
+    shared = network.ids.is_in(read_network(earlier.network).ids.implode())
+    # A reading is rounded to a tenth of a second, which is too coarse for the shortest segments.
+    network = Network.from_columns(network.segments.filter(shared, pl.col("length_m") > 20))
+    templates = [load.template(network, load.BATCH_ROWS, rng) for _ in range(200)]
+    bare = (sys.executable, "-m", "benchmarks.ingest_peer")
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        running(Path(folder, "peer.db"), command=bare) as peer,
+        now.serving() as ours,
+        earlier.serving() as theirs,
+    ):
+        servers = {"now": ours, earlier.name: theirs, "Bare FastAPI and SQLite": peer}
+        rounds = []
+        for _ in range(4):
+            for server in servers.values():
+                rounds.append(ingest_rate(server.url, templates, seconds))
+                if server is not peer:  # so that its cycle takes no time from the next server
+                    server.client.post("/v1/cycles").raise_for_status()
+        rates = np.median(np.reshape(rounds, (4, -1))[1:], axis=0)
+        peaks_mb = [server.peak_memory_mb() for server in servers.values()]
+    print_table(
+        "A burst of durable ingest (target: 0.8 of the bare stack)",
+        ["Server", "Observations a second", "Now is faster by", "Peak MB"],
+        (
+            (name, f"{rate:,.0f}", f"{rates[0] / rate:.2f}", f"{peak_mb:,.0f}")
+            for name, rate, peak_mb in zip(servers, rates, peaks_mb, strict=True)
+        ),
+    )
+    default = Settings.model_construct()
+    lasting = default.max_open_observations / (60 * default.late_window_min)
+    print(
+        f"\nNot measured, but worked out: by default the late window holds what {lasting:,.0f} "
+        "observations a second bring, so no higher rate lasts (target: 50,000)."
+    )

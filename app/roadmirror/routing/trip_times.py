@@ -22,6 +22,7 @@ _DECAY = 0.8
 # With too few trips to learn from: a trip's median over its mean, and the reach of its interval in
 # log time, over that of a calibrated model and while no vehicle has yet driven the path.
 _MEDIAN_A_MEAN, _UNLEARNT_STRETCH, _UNDRIVEN_REACH = 0.975, 1.2, 0.3
+_ASSUMED_DETOUR = 1.07  # what taxis' own ways take over the path that the search finds
 
 
 class LegTimes(NamedTuple):
@@ -56,7 +57,8 @@ def time_trip(
             _UNLEARNT_STRETCH * np.log(whole[2] / whole[1] if whole[1] else 1),
             _UNDRIVEN_REACH * undriven,
         )
-        whole = whole[1] * np.exp(reach * np.array([-1, 0, 1]))
+        longer = _ASSUMED_DETOUR ** (by_ends * (1 - undriven))
+        whole = whole[1] * longer * np.exp(reach * np.array([-1, 0, 1]))
     else:
         return summed(mean_s, times, model.error_correlation)
     share = min((len(mean_s) - 1) / (LEAST_TRIP_LEGS - 1), 1) * min(usual_s / LEAST_TRIP_S, 1)

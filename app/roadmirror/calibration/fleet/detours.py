@@ -17,7 +17,8 @@ from roadmirror.routing.legs import Legs, Paths, describe
 from roadmirror.routing.search import RoadGraph, Timetable
 from roadmirror.routing.snapping import Nearby
 
-_MOST_DETOUR = 1.5  # A trip that went further round than this had another errand on its way.
+# A trip that went further round than this had another errand on its way, or was cruising.
+_MOST_DETOUR, _MOST_CRUISING_DETOUR = 1.5, 1.2
 _PRIOR = 200.0
 _HOUR_MS = 3_600_000
 # Evenly likely draws of a trip's luck, in widths of its interval.
@@ -40,12 +41,11 @@ def plan_again(model: Model, trips: Trips) -> Floats:
     return np.hstack([_usual(model, driven, slots)[:, :3], _usual(model, planned, slots)])
 
 
-def fit_detour(planned: Sequence[Floats]) -> Floats:
+def fit_detour(planned: Sequence[Floats], *, from_cruising: bool) -> Floats:
     """A trip model's ``detour``, from the rows of ``plan_again``."""
     rows = np.vstack(planned).astype(np.float64)
-    rows = rows[
-        rows[:, 1] <= np.maximum(_MOST_DETOUR, np.median(rows[:, 1] / rows[:, 4])) * rows[:, 4]
-    ]
+    longer, most = rows[:, 1] / rows[:, 4], _MOST_CRUISING_DETOUR if from_cruising else _MOST_DETOUR
+    rows = rows[longer <= max(most, longer.min())]
     (low, median, high), ours = rows[:, :3].T, rows[:, 3:6].T
     taken = np.log(median * (high / low) ** _LUCK)
     design = np.column_stack([rows[:, 6:], np.ones(len(rows))])

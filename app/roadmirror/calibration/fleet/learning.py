@@ -175,9 +175,7 @@ def _learn_from_trips(
     if has_trips:
         progress("Learning whole trips", 0.5)
         learnt = train(Examples.concat(examples), factors, rng)
-        uncut = trips.take(trips.uncut())
-        uncut = uncut.take(slice(None, None, 1 + int(len(uncut) / (effort * _MOST_PLANNED))))
-        model = replace(model, trips=_with_detour(model, learnt, uncut, folds))
+        model = replace(model, trips=_with_detour(model, learnt, trips, folds, effort))
     progress("Learning whole trips", 1)
     return replace(model, summary=summary)
 
@@ -197,7 +195,13 @@ def _fairly_foretold(traversals: Traversals, folds: list[_Fold], held_out: Bools
     return fair
 
 
-def _with_detour(model: Model, learnt: TripModel, trips: Trips, folds: list[_Fold]) -> TripModel:
+def _with_detour(
+    model: Model, learnt: TripModel, trips: Trips, folds: list[_Fold], effort: float
+) -> TripModel:
+    cruising = trips.from_cruising
+    trips = trips.take(trips.direct(model) if cruising else trips.uncut())
+    trips = trips.take(slice(None, None, 1 + int(len(trips) / (effort * _MOST_PLANNED))))
+
     def plan(fold: _Fold) -> Floats:
         unseen = replace(learnt, factors=fold.typical.factors)
         return plan_again(
@@ -205,7 +209,9 @@ def _with_detour(model: Model, learnt: TripModel, trips: Trips, folds: list[_Fol
         )
 
     folds = [fold for fold in folds if len(trips.within(fold.rows))]
-    return replace(learnt, detour=fit_detour(list(in_threads(plan, folds)))) if folds else learnt
+    if not folds:
+        return learnt
+    return replace(learnt, detour=fit_detour([*in_threads(plan, folds)], from_cruising=cruising))
 
 
 def _in_played_slots(model: Model, trips: Trips, effort: float, rng: np.random.Generator) -> Bools:

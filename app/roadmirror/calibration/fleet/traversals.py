@@ -154,24 +154,30 @@ class Trips:
     def day(self) -> Ints:
         return self.traversals.day[self.first_row]
 
+    @cached_property
+    def _is_a_trace(self) -> Bools:
+        follows = np.append(self.traversals.follows, False)
+        return np.asarray(~follows[self.first_row] & ~follows[self.first_row + self.sizes])
+
+    @property
+    def from_cruising(self) -> bool:
+        """Whether most had to be cut from longer traces, as when vehicles never end one."""
+        return bool(self._is_a_trace.sum() < _LEAST_UNCUT_SHARE * len(self))
+
     def uncut(self) -> Bools:
-        """Those that are a whole trace, unless the vehicles seldom end one, as when they cruise.
+        """Those that are a whole trace, or all if they come from cruising.
 
         The pieces of a longer trace teach the median as well, but vary more than a trip does.
         """
-        follows = np.append(self.traversals.follows, False)
-        whole = ~follows[self.first_row] & ~follows[self.first_row + self.sizes]
-        return np.asarray(whole | (whole.sum() < _LEAST_UNCUT_SHARE * len(whole)))
+        return np.asarray(self._is_a_trace | self.from_cruising)
 
-    def going_somewhere(self, model: Model) -> Bools:
-        """The rows of the trips that keep close to a straight line, as cruising does not."""
+    def direct(self, model: Model) -> Bools:
+        """Those that keep close to a straight line, as cruising does not."""
         paths, position_m = self.paths, model.areas.position_m
         start, end = (position_m[paths.segment[legs]] for legs in (paths.first, paths.last))
         length_m = model.network.length_m[paths.segment]
         between_m = paths.total(length_m) - (length_m[paths.first] + length_m[paths.last]) / 2
-        rows = np.zeros(len(self.traversals), np.bool_)
-        rows[self.rows] = paths.spread(between_m <= _DIRECT_WINDING * np.hypot(*(end - start).T))
-        return rows
+        return np.asarray(between_m <= _DIRECT_WINDING * np.hypot(*(end - start).T))
 
     def within(self, rows: Bools) -> "Trips":
         """Those that lie wholly among these rows, which are whole days or whole vehicles."""

@@ -51,7 +51,9 @@ class TypicalFitter:
         stops = traversals.stops(expected_s)
         steady_s = np.minimum(seconds, 1.7 * expected_s + 8)
         trips = traversals.trips(model, ~stops, expected_s)
-        return cls(model, traversals, stops, steady_s, trips, trips.going_somewhere(model))
+        direct = np.zeros(len(traversals), np.bool_)
+        direct[trips.rows] = trips.paths.spread(trips.direct(model))
+        return cls(model, traversals, stops, steady_s, trips, direct)
 
     def fit(self, rows: Bools) -> Typical:
         traversals, size = self.traversals, len(self.model.network)

@@ -20,6 +20,7 @@ from roadmirror.model.model import Model
 DEFAULT_MIN_VEHICLES = 3
 _LOG_ODDS_A_SIGNAL = 0.5
 _REACH_A_VEHICLE = np.log(1.2)  # how far each vehicle that was off the usual time can move a road
+_MOST_CITY_DELAY = 0.5
 _LEAST_TO_AGREE = 3
 _LEAST_JAM_NOISE = 0.2
 
@@ -69,8 +70,9 @@ class Spreader:
         for part, solver in enumerate(self._solvers):
             ends.append(solver.solve(0.0, pin[part], target[part]))
             parts[:, part] = solver.log_odds * unit
-        for part, area, usual_s in ((2, areas.district, 300), (3, areas.city, 600)):
-            parts[:, part] = _by_area(votes, delay, fading[part][age], area, usual_s, 5.0)
+        parts[:, 2] = _by_area(votes, delay, fading[2][age], areas.district, 300, 5.0, np.inf)
+        # One street's jam is no news of the whole city, however long it is.
+        parts[:, 3] = _by_area(votes, delay, fading[3][age], areas.city, 600, 5.0, _MOST_CITY_DELAY)
 
         limit = _REACH_A_VEHICLE * _most_nearby(model.graph.edges, unusual)
         jam, jam_trust = self._jams(votes, age * model.calendar.slot_min)
@@ -92,7 +94,7 @@ class Spreader:
         for area, usual_s, prior in groups:
             so_far = votes._replace(due_s=votes.due_s * level[votes.segment])
             delay = capped(votes.seconds, so_far.due_s) - np.float32(self._model.delays.centre)
-            step = np.log1p(_by_area(so_far, delay, unfaded, area, usual_s, prior))
+            step = np.log1p(_by_area(so_far, delay, unfaded, area, usual_s, prior, np.inf))
             if area is groups[-1][0]:
                 reach = _REACH_A_VEHICLE / 2 * np.bincount(votes.segment, _unusual(delay), size)
                 step = np.clip(step, -reach, reach)
@@ -152,11 +154,18 @@ def _by_segment(
 
 @kernel
 def _by_area(
-    votes: Votes, delay: Floats, weight: Floats, area: Ints, usual_s: float, prior: float
+    votes: Votes,
+    delay: Floats,
+    weight: Floats,
+    area: Ints,
+    usual_s: float,
+    prior: float,
+    most: float,
 ) -> Floats:
     """For each segment, the mean delay of the vehicles in its area, shrunk by ``prior`` vehicles.
 
     A vehicle that drove T seconds there counts T / (T + ``usual_s``), and so never more than one.
+    Its delay counts up to ``most``.
     """
     areas = area.max() + 1
     own, sums = np.zeros((areas, 2)), np.zeros((areas, 2))
@@ -171,7 +180,7 @@ def _by_area(
         if row + 1 == len(delay) or votes.vehicle[row + 1] != votes.vehicle[row]:
             for at in touched[:count]:
                 sums[at, 0] += own[at, 0] / (own[at, 0] + usual_s)
-                sums[at, 1] += own[at, 1] / (own[at, 0] + usual_s)
+                sums[at, 1] += min(own[at, 1], most * own[at, 0]) / (own[at, 0] + usual_s)
                 own[at, 0] = own[at, 1] = 0
             count = 0
     return (sums[:, 1] / (sums[:, 0] + prior)).astype(np.float32)[area]

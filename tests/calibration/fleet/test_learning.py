@@ -144,6 +144,19 @@ def test_what_only_one_day_shows_is_not_counted_twice(town, first_day, days, ask
         assert np.mean(ratios) == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.parametrize("days", [0.6, 1.6, 2.6])
+def test_a_history_that_begins_minutes_before_midnight_is_not_misled_by_them(town, days):
+    def seconds(path, *_):
+        return 2.2 * limits_s(town)[path]
+
+    rows = drive(town, MONDAY_MS + DAY_MS - HOUR_MS // 2, days, 20, seconds)
+    rows = rows[(rows.time_ms >= MONDAY_MS + DAY_MS) | (np.arange(len(rows)) < 3)]
+    engine = Engine(learnt(town, rows))
+    engine.add(drive(town, LATER_MS + 8 * HOUR_MS, 2 / 24, 20, seconds))
+    said = engine.cycle(LATER_MS + 10 * HOUR_MS).at()
+    assert np.median(said.mean_s / seconds(slice(None))) == pytest.approx(1, abs=0.04)
+
+
 def test_the_wait_for_a_left_turn_is_charged_to_those_who_turn(town):
     turns = calibrate(town, None, "UTC").turns
 

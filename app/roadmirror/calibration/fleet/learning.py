@@ -31,7 +31,8 @@ from roadmirror.observations.batch import Observations
 
 _MOST_FOLDS = 4
 _HELD_OUT_SHARE = 0.08  # of the rows, at least
-_LEAST_KNOWN_SHARE = 0.15
+_LEAST_KNOWN_SHARE, _LEAST_FAIR_SHARE = 0.15, 0.3
+_MOST_IN_A_DAY = 0.6  # of the rows, if the other days are to stand in for that day
 _LEAST_TRIPS = 200
 _MOST_TRIPS, _MOST_PLANNED = 200_000, 5000
 # Each slot that is played costs a solve of the whole network.
@@ -64,13 +65,17 @@ def learn_fleet(
     fitter = TypicalFitter.of(blank, traversals, ~held_out)
     whole, folds = _fit_folds(fitter, held_out, progress)
 
+    fair = _fairly_foretold(traversals, folds, held_out)
+    can_backtest = fair[~held_out].mean() >= _LEAST_FAIR_SHARE
+    if not can_backtest:  # The days are too few or too unlike to be timed from each other.
+        folds, fair = [_Fold(np.ones_like(fair), whole)], np.ones_like(fair)
+
     due_s = np.empty(len(traversals), np.float32)
     for fold in folds:
         periods = blank.calendar.periods(traversals.slot[fold.rows])
         due_s[fold.rows] = fold.typical.means.at(traversals.rows.segment[fold.rows], periods)
-    residuals = Residuals.of(
-        blank, traversals, due_s, traversals.counts & ~fitter.stops & ~held_out
-    )
+    used = traversals.counts & fair & ~fitter.stops & ~held_out
+    residuals = Residuals.of(blank, traversals, due_s, used)
     delays, learnt_graph = residuals.sharing(pairs)
     found = {
         **_count_vehicles(traversals.rows),
@@ -88,8 +93,10 @@ def learn_fleet(
     )
     del residuals, due_s
     model = _with(model, whole)
-    if len(folds) == 1 or model.learns_live:  # too short to time one day's trips from another's
+    if model.learns_live:
         return replace(model, learnt_delays=replace(delays, weights=WEIGHTS_ALL_DAY))
+    if not can_backtest:
+        return model
     return _learn_from_trips(model, whole.factors, fitter, folds, held_out, effort, progress)
 
 
@@ -101,11 +108,16 @@ def _count_vehicles(rows: Observations) -> dict[str, int]:
 
 
 def _held_out(day: Ints) -> Bools:
-    """The rows of the last days, if two days are left to learn from."""
+    """The rows of the last days, if enough are left to learn from."""
     first = day.min()
     counts = np.bincount(day - first)
     cut = np.flatnonzero(counts[::-1].cumsum()[::-1] >= _HELD_OUT_SHARE * len(day))[-1]
-    return np.asarray((day >= first + cut) & (np.count_nonzero(counts[:cut]) >= 2))
+    return np.asarray((day >= first + cut) & _can_be_folded(counts[:cut]))
+
+
+def _can_be_folded(rows_by_day: Ints) -> bool:
+    """A few hours say little of a whole day, and trips would learn to make up for that."""
+    return bool(0 < rows_by_day.max(initial=0) <= _MOST_IN_A_DAY * rows_by_day.sum())
 
 
 def _fit_folds(
@@ -113,8 +125,9 @@ def _fit_folds(
 ) -> tuple[Typical, list[_Fold]]:
     """The fit to all days, and the folds with the held-out days last. One day is its own fold."""
     day = fitter.traversals.day - fitter.traversals.day.min()
-    number = np.cumsum(np.bincount(day[~held_out], minlength=day.max() + 1) > 0) - 1
-    count = min(number.max() + 1, _MOST_FOLDS)
+    rows_by_day = np.bincount(day[~held_out], minlength=day.max() + 1)
+    number = np.cumsum(rows_by_day > 0) - 1
+    count = min(number.max() + 1, _MOST_FOLDS) if _can_be_folded(rows_by_day) else 1
     rows = [(number[day] % count == fold) & ~held_out for fold in range(count)]
     rows += [held_out] if held_out.any() else []
     everything, fitted = np.ones(len(day), np.bool_), []

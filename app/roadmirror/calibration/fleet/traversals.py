@@ -19,7 +19,7 @@ _SEAM_MS = 2000  # the most by which one traversal's end may miss the next one's
 _WITNESS_MS = 10 * 60_000
 _LONGEST_TRIP_S = 3600
 _LEAST_UNCUT_SHARE = 0.4
-_MOST_WINDING, _DIRECT_WINDING = 2.0, 1.45  # a trip's length over the distance between its ends
+_MOST_WINDING, _DIRECT_WINDING = 2.0, 1.3  # a trip's length over the distance between its ends
 
 
 @dataclass(frozen=True, eq=False)

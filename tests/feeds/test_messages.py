@@ -3,8 +3,8 @@ import gzip
 import orjson
 import pytest
 
+from roadmirror.feeds.feed_source import Message
 from roadmirror.feeds.messages import unpack
-from roadmirror.feeds.source import Message
 from tests.brokers import vehicle_positions
 
 LIMIT = 10_000

@@ -2,8 +2,8 @@ from contextlib import closing
 
 import pytest
 
+from roadmirror.feeds.feed_source import FeedError
 from roadmirror.feeds.polling import PolledSource
-from roadmirror.feeds.source import FeedError
 from roadmirror.feeds.urls import parse_feed_urls
 from tests.brokers import web_feed
 

@@ -7,7 +7,7 @@ from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
 from roadmirror.errors import InputError
 from roadmirror.learning.attempt import attempt, held_out, start_from_speed_limits
-from roadmirror.learning.jobs import Job
+from roadmirror.learning.jobs import LearningJob
 from roadmirror.learning.versions import KEPT, prune, save_as_learnt
 from roadmirror.model.store import ModelStore
 from roadmirror.observations.batch import Observations
@@ -30,7 +30,7 @@ class Town:
 
     def attempt(self, only_for_new_roads=False):
         where = str(self.store.path), self.state, self.store.current(), str(self.extract)
-        return attempt(Job(*where, None, 1, 1, only_for_new_roads)).verdict
+        return attempt(LearningJob(*where, None, 1, 1, only_for_new_roads)).verdict
 
     def speed_kmh(self):
         model = self.store.load()

@@ -104,7 +104,7 @@ class _Progress:
         self._fixes, self._matching, self._now_ms = fixes, matching, now_ms
         self._time_ms = np.ascontiguousarray(fixes["time_ms"])
         outcome, traversals = matching.outcome, matching.traversals
-        self._useless = np.isin(outcome, (Outcome.REPEATED, Outcome.INACCURATE, Outcome.STALE))
+        self._useless = np.isin(outcome, (Outcome.REPEATED, Outcome.INACCURATE, Outcome.UNMOVED))
         self._judged = ~(self._useless | matching.waiting | (outcome == Outcome.JUMP))
         self._middle_ms = traversals.time_ms - 500 * traversals.travel_time_s.astype(float)
         self.done = np.zeros(len(fixes), bool)

@@ -160,7 +160,7 @@ def test_an_old_position_is_recognised_from_poll_to_poll():
     polls = fixes[np.arange(17) // 4 * 4].with_columns(fixes["time_ms"], own_time=False)
     feed = Feed(ladder()).play(polls, polls["time_ms"].to_numpy(), 5000)
     assert agreement(feed.observations(), batch(ladder(), fixes[::4])) == 1
-    assert feed.counts["stale"] == 12
+    assert feed.counts["unmoved"] == 12
 
 
 @pytest.mark.parametrize(

@@ -226,8 +226,8 @@ def test_an_old_position_under_a_new_time_is_no_standstill():
     polls = positions.with_columns(time_ms=drive(EASTWARD)["time_ms"], own_time=False)
     path, seconds, counts = matched(ladder(), polls)
     assert (path, seconds) == ("BC CD", pytest.approx([20, 20], abs=0.1))
-    assert counts == {"matched": 3, "stale": 14}
-    assert "stale" not in matched(ladder(), polls.drop("own_time"))[2]
+    assert counts == {"matched": 3, "unmoved": 14}
+    assert "unmoved" not in matched(ladder(), polls.drop("own_time"))[2]
 
 
 @pytest.mark.parametrize("seed", range(5))

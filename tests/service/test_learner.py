@@ -7,7 +7,7 @@ import orjson
 import pytest
 
 from roadmirror.errors import InputError
-from roadmirror.learning.jobs import Job
+from roadmirror.learning.jobs import LearningJob
 from tests.drawn_town import HOUR_MS, MONDAY_MS, TIMEZONE, crossings, write_extract
 from tests.servers import wait_until
 
@@ -38,7 +38,7 @@ def test_it_starts_from_speed_limits_learns_and_outlasts_a_broken_extract(serve,
 
 def test_the_learning_process_ends_when_its_server_does(store, tmp_path):
     """Its input closes, as at a kill. Left to finish, it would print an outcome."""
-    job = Job(str(store), str(tmp_path / "state"), "1", None, None, 0, 0, True)
+    job = LearningJob(str(store), str(tmp_path / "state"), "1", None, None, 0, 0, True)
     command = [sys.executable, "-m", "roadmirror.learning"]
     done = subprocess.run(command, input=orjson.dumps(job) + b"\n", capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (1, b"", b"")

@@ -23,7 +23,7 @@ _REASONS = {
     "jump": "far from the fixes before and after",
     "parked": "of parked vehicles",
     "not_in_traffic": "of vehicles that were not driving as traffic does",
-    "stale": "that repeat an old position under a later time",
+    "unmoved": "that repeat an old position under a later time",
     "bus_road": "on a road for buses only",
     "off_road": "not near a road of the network",
     "isolated": "with no other position within reach in time",

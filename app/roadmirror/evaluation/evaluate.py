@@ -98,7 +98,7 @@ def assess(model: Model, held_out: HeldOut, progress: Progress = no_progress) ->
     trials = []
     for coverage in coverages:
         shown = held_out.shown(coverage)
-        stage = partial(progress, f"Replaying at {100 * coverage:.2g}% coverage")
+        stage = partial(progress, f"Backtesting at {100 * coverage:.2g}% coverage")
         points = replay(model, shown, scored, leads, stage)
         if coverage == detailed:
             nowcast = dict(zip(("low_s", "model_s", "high_s"), points[0], strict=True))

@@ -8,7 +8,7 @@ import confluent_kafka
 from confluent_kafka import TIMESTAMP_NOT_AVAILABLE, Consumer, KafkaError, KafkaException
 
 from roadmirror.errors import InputError
-from roadmirror.feeds.source import CONNECT_TIMEOUT_S, MAX_MESSAGES, WAIT_S, FeedError, Message
+from roadmirror.feeds.feed_source import CONNECT_TIMEOUT_S, MAX_MESSAGES, WAIT_S, FeedError, Message
 from roadmirror.feeds.urls import FeedUrl
 
 _CHECK_EVERY_S = 10.0

@@ -10,7 +10,7 @@ import orjson
 
 from roadmirror.errors import InputError, TooLargeError
 from roadmirror.feeds import trackers
-from roadmirror.feeds.source import Message
+from roadmirror.feeds.feed_source import Message
 from roadmirror.feeds.trackers import Row
 from roadmirror.tables.layouts import FIXES, MEASURES, OBSERVATIONS, TIME_COLUMNS
 

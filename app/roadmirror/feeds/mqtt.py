@@ -7,7 +7,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
-from roadmirror.feeds.source import (
+from roadmirror.feeds.feed_source import (
     CONNECT_TIMEOUT_S,
     MAX_MESSAGES,
     WAIT_S,

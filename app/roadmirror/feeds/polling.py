@@ -8,7 +8,7 @@ from typing import NamedTuple
 import httpx
 
 from roadmirror import __version__
-from roadmirror.feeds.source import CONNECT_TIMEOUT_S, WAIT_S, FeedError, Message, describe
+from roadmirror.feeds.feed_source import CONNECT_TIMEOUT_S, WAIT_S, FeedError, Message, describe
 from roadmirror.feeds.urls import FeedUrl
 
 _MAX_REDIRECTS = 5

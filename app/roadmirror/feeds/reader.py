@@ -9,9 +9,9 @@ from contextlib import closing
 from typing import Literal, NamedTuple, Protocol
 
 from roadmirror.errors import InputError, StateError
+from roadmirror.feeds.feed_source import FeedError, FeedSource, Message
 from roadmirror.feeds.messages import Table, unpack
 from roadmirror.feeds.polling import PolledSource
-from roadmirror.feeds.source import FeedError, Message, Source
 from roadmirror.feeds.urls import FeedUrl
 
 logger = logging.getLogger(__name__)
@@ -26,20 +26,20 @@ class FeedStatus(NamedTuple):
     newest_ms: int | None  # the time of the newest row that it has given
 
 
-class Stored(NamedTuple):
+class FeedReceipt(NamedTuple):
     newest_ms: int | None  # among the rows that were taken
     rejection: str | None  # the code of a row that was not
 
 
 class Destination(Protocol):
-    def store(self, url: FeedUrl, table: Table) -> Stored:
+    def store(self, url: FeedUrl, table: Table) -> FeedReceipt:
         """Return once the good rows are on disk. After a ``StateError``, none may be."""
 
     def count(self, url: FeedUrl, outcome: str, messages: int) -> None:
         """The outcome is ``read``, or the code of the reason why not."""
 
 
-def open_source(url: FeedUrl, subscriber: str, max_bytes: int) -> Source:
+def open_source(url: FeedUrl, subscriber: str, max_bytes: int) -> FeedSource:
     """Brokers remember how far a ``subscriber`` has read."""
     try:
         if url.protocol == "mqtt":
@@ -63,7 +63,11 @@ class FeedReader:
     """A thread that outlasts bad messages, a dead feed and a log that is away."""
 
     def __init__(
-        self, url: FeedUrl, connect: Callable[[], Source], destination: Destination, max_bytes: int
+        self,
+        url: FeedUrl,
+        connect: Callable[[], FeedSource],
+        destination: Destination,
+        max_bytes: int,
     ) -> None:
         self._url, self._connect, self._destination = url, connect, destination
         self._max_bytes = max_bytes
@@ -112,7 +116,7 @@ class FeedReader:
             self._stopping.wait(max(asked_s, self._retry_s) * random.uniform(1, 1.25))
             self._retry_s = min(2 * max(asked_s, self._retry_s), _LAST_RETRY_S)
 
-    def _read(self, source: Source) -> None:
+    def _read(self, source: FeedSource) -> None:
         while not self._stopping.is_set():
             messages = source.receive()
             self._connected, self._failure = True, None

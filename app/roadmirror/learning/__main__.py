@@ -1,4 +1,4 @@
-"""The process of one attempt: a ``Job`` on standard input, and its ``Outcome`` on the output."""
+"""The process of one attempt: a ``LearningJob`` on standard input, and its ``LearningResult`` on the output."""
 
 import os
 import sys
@@ -21,12 +21,12 @@ def main() -> None:
 
     from roadmirror.errors import RoadmirrorError
     from roadmirror.learning.attempt import attempt
-    from roadmirror.learning.jobs import Job, Outcome
+    from roadmirror.learning.jobs import LearningJob, LearningResult
 
     try:
-        outcome = attempt(Job(**given))
+        outcome = attempt(LearningJob(**given))
     except RoadmirrorError as error:
-        outcome = Outcome("failed", str(error))
+        outcome = LearningResult("failed", str(error))
     print(orjson.dumps(outcome).decode())
 
 

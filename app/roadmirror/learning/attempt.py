@@ -12,7 +12,7 @@ from roadmirror.calibration.comparison import Comparison, compare
 from roadmirror.calibration.history import HistorySource
 from roadmirror.calibration.spooling import spooled
 from roadmirror.errors import InputError
-from roadmirror.learning.jobs import Job, Outcome
+from roadmirror.learning.jobs import LearningJob, LearningResult
 from roadmirror.learning.versions import learnt_at, prune, save_as_learnt
 from roadmirror.log.past_observations import read_history
 from roadmirror.model.calendar import DAY_MS
@@ -47,16 +47,16 @@ def held_out(rows: Observations) -> Bools:
     return np.asarray(mixed < np.uint64(2**64 // _HELD_OUT_ONE_IN))
 
 
-def attempt(job: Job) -> Outcome:
+def attempt(job: LearningJob) -> LearningResult:
     """Calibrate on the log, and put the result in use if it is no worse than the incumbent."""
     store = ModelStore(job.store)
     incumbent = store.load(job.incumbent)
     network, timezone = _network(job, incumbent), job.timezone or incumbent.timezone
     new_roads = network is not incumbent.network or timezone != incumbent.timezone
     if job.only_for_new_roads and not new_roads:
-        return Outcome("unchanged", "The model already has the extract's roads.")
+        return LearningResult("unchanged", "The model already has the extract's roads.")
 
-    log, comparison = _survey(job, incumbent.network), None
+    log, comparison = _look_over(job, incumbent.network), None
     with spooled(_training_rows(job, network, log.rows)) as history:
         if len(history) and len(log.scored) and _is_long_enough(log, incumbent):
             candidate = _calibrate(network, timezone, history, incumbent)
@@ -66,22 +66,24 @@ def attempt(job: Job) -> Outcome:
         reason = _describe(comparison)
         # New roads are worth having even where the errors differ only by chance.
         if comparison.second_s > comparison.first_s + 2 * comparison.doubt_s * new_roads:
-            return Outcome("worse", f"The model stays. {reason}")
+            return LearningResult("worse", f"The model stays. {reason}")
         score = {"mae_s": comparison.second_s, "previous_mae_s": comparison.first_s}
     elif new_roads and not incumbent.has_history:
         candidate, score = _calibrate(network, timezone, None, incumbent), {}
         reason = "It has the new roads and their speed limits."
     else:
-        return Outcome("too_little", "The model stays, since the log is too short to test another.")
+        return LearningResult(
+            "too_little", "The model stays, since the log is too short to test another."
+        )
 
     if store.current() != job.incumbent:
-        return Outcome("unchanged", "Another model was chosen meanwhile.")
+        return LearningResult("unchanged", "Another model was chosen meanwhile.")
     version = save_as_learnt(store, candidate, job.now_ms, job.last_row, **score)
     prune(store, job.incumbent)
-    return Outcome("better", f"Learnt the model {version}. {reason}")
+    return LearningResult("better", f"Learnt the model {version}. {reason}")
 
 
-def _network(job: Job, incumbent: Model) -> Network:
+def _network(job: LearningJob, incumbent: Model) -> Network:
     """The extract's, or the incumbent's own if that is the same."""
     imported = read_osm(Path(job.osm)) if job.osm else incumbent.network
     return incumbent.network if imported.segments.equals(incumbent.network.segments) else imported
@@ -94,7 +96,7 @@ class _Log(NamedTuple):
     scored: Observations  # the held-out rows
 
 
-def _survey(job: Job, network: Network) -> _Log:
+def _look_over(job: LearningJob, network: Network) -> _Log:
     rows, ends_ms, scored = 0, [], []
     for chunk in filter(len, read_history(job.state, network)):
         rows += len(chunk)
@@ -103,7 +105,7 @@ def _survey(job: Job, network: Network) -> _Log:
     return _Log(rows, min(ends_ms, default=0), max(ends_ms, default=0), Observations.concat(scored))
 
 
-def _training_rows(job: Job, network: Network, logged: int) -> Iterator[Observations]:
+def _training_rows(job: LearningJob, network: Network, logged: int) -> Iterator[Observations]:
     carried = 0
     for chunk in read_history(job.state, network):
         carried += len(chunk)

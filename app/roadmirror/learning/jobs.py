@@ -13,7 +13,7 @@ _SHOWN_BYTES = 4_000
 
 
 @dataclass(frozen=True)
-class Job:
+class LearningJob:
     store: str
     state: str = field(repr=False)  # may hold a password, so it is no argument of the process
     incumbent: str  # the version to beat
@@ -25,14 +25,14 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LearningResult:
     verdict: Literal["better", "worse", "too_little", "unchanged", "failed"]
     reason: str
     output: str = ""  # what a process that crashed had printed
 
 
 class RunningJob:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: LearningJob) -> None:
         with ExitStack() as self._opened:
             self._printed = self._opened.enter_context(tempfile.TemporaryFile())
             self._process = self._opened.enter_context(
@@ -50,17 +50,17 @@ class RunningJob:
                 self._process.stdin.write(orjson.dumps(job) + b"\n")
             self._opened = self._opened.pop_all()
 
-    def outcome(self) -> Outcome | None:
+    def outcome(self) -> LearningResult | None:
         """None while it runs."""
         if (status := self._process.poll()) is None:
             return None
         assert self._process.stdout
         if status == 0:
-            return Outcome(**orjson.loads(self._process.stdout.read().splitlines()[-1]))
+            return LearningResult(**orjson.loads(self._process.stdout.read().splitlines()[-1]))
         self._printed.seek(0)
         output = self._printed.read()[-_SHOWN_BYTES:].decode(errors="replace")
         cause = "was killed, as for lack of memory" if status < 0 else "crashed"
-        return Outcome("failed", f"Its process {cause}.", output=output)
+        return LearningResult("failed", f"Its process {cause}.", output=output)
 
     def close(self) -> None:
         self._process.kill()

@@ -32,7 +32,7 @@ class Outcome(IntEnum):
     OFF_ROAD = 5
     ISOLATED = 6  # near a road, but joined to no other position
     NOT_IN_TRAFFIC = 7
-    STALE = 8  # the last position again, under a time that is not its own
+    UNMOVED = 8  # the last position again, under a time that is not its own
     BUS_ROAD = 9
 
 
@@ -76,7 +76,7 @@ def screen(fixes: np.ndarray, position: Floats) -> Ints:
     outcome[~in_traffic] = Outcome.NOT_IN_TRAFFIC
     same_vehicle = np.diff(fixes["vehicle"]) == 0
     same_place = same_vehicle & (np.diff(fixes["lon"]) == 0) & (np.diff(fixes["lat"]) == 0)
-    outcome[1:][same_place & (in_traffic & ~fixes["own_time"])[1:]] = Outcome.STALE
+    outcome[1:][same_place & (in_traffic & ~fixes["own_time"])[1:]] = Outcome.UNMOVED
     repeats = same_vehicle & (np.diff(period) == 0)
     outcome[1:][repeats & (in_traffic[1:] | ~in_traffic[:-1])] = Outcome.REPEATED
     outcome[in_traffic & (fixes["accuracy_m"] > _USELESS_ACCURACY_M)] = Outcome.INACCURATE

@@ -48,7 +48,7 @@ def diagnose(
     outcomes: Counter[str], traces: Counter[str], load_network: Callable[[], Network]
 ) -> str | None:
     """None if the matching went as usual."""
-    outcomes = outcomes - Counter(stale=outcomes["stale"])  # Any quick poll gives those.
+    outcomes = outcomes - Counter(unmoved=outcomes["unmoved"])  # Any quick poll gives those.
     total, timed = outcomes.total(), traces["traversals"]
     is_broken = 2 * traces["breaks"] > timed
     if 2 * outcomes["matched"] < total:

@@ -100,7 +100,7 @@ def settle(
     Until then a vehicle's last fixes are kept even if they are old, for a feed may lag by minutes.
     """
     outcome, driven = matching.outcome, matching.traversals
-    useless = np.isin(outcome, (Outcome.REPEATED, Outcome.INACCURATE, Outcome.STALE))
+    useless = np.isin(outcome, (Outcome.REPEATED, Outcome.INACCURATE, Outcome.UNMOVED))
     columns = _Fixes(
         bounds(fixes["vehicle"], vehicles),
         fixes["time_ms"].copy(),

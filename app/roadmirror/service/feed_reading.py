@@ -10,7 +10,7 @@ from prometheus_client import Counter
 from prometheus_client.core import GaugeMetricFamily
 
 from roadmirror.feeds.messages import Table
-from roadmirror.feeds.reader import FeedReader, FeedStatus, Stored, open_source
+from roadmirror.feeds.reader import FeedReader, FeedReceipt, FeedStatus, open_source
 from roadmirror.feeds.urls import FeedUrl, parse_feed_urls
 from roadmirror.log import schema
 from roadmirror.log.database import Lease
@@ -79,12 +79,14 @@ class Feeds:
                 found.setdefault(f"feed_{feed.state}", []).append(_sentence(feed))
         return {code: " ".join(sentences) for code, sentences in found.items()}
 
-    def store(self, url: FeedUrl, table: Table) -> Stored:
+    def store(self, url: FeedUrl, table: Table) -> FeedReceipt:
         intake, replica = self._intake, self._replica
         add = intake.add_fixes if table.kind == "fixes" else intake.add_observations
         model, max_rows = replica.models.current, replica.settings.max_rows
         receipt = add(model, table.body, table.content_type, url.read_options, max_rows)
-        return Stored(receipt.newest_ms, receipt.rejected[0].code if receipt.rejected else None)
+        return FeedReceipt(
+            receipt.newest_ms, receipt.rejected[0].code if receipt.rejected else None
+        )
 
     def count(self, url: FeedUrl, outcome: str, messages: int) -> None:
         self._messages.labels(url.name, outcome).inc(messages)

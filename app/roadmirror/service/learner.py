@@ -8,7 +8,7 @@ from typing import NamedTuple
 from prometheus_client import Counter, Gauge
 
 from roadmirror.errors import InputError, ModelError
-from roadmirror.learning.jobs import Job, Outcome, RunningJob
+from roadmirror.learning.jobs import LearningJob, LearningResult, RunningJob
 from roadmirror.learning.versions import learnt_at
 from roadmirror.model.calendar import DAY_MS
 from roadmirror.model.store import ModelStore
@@ -102,7 +102,7 @@ class Learner:
         self._extract, self._retry_at_s = extract, math.inf
         if due:
             self._tried = now_ms, last_row
-        job = Job(
+        job = LearningJob(
             store=str(settings.store),
             state=settings.state,
             incumbent=latest.announcement.model,
@@ -125,7 +125,7 @@ class Learner:
             return self._extract
         return _Stamp(found.st_mtime, found.st_size)
 
-    def _finish(self, outcome: Outcome) -> None:
+    def _finish(self, outcome: LearningResult) -> None:
         self._attempts.labels(outcome.verdict).inc()
         if outcome.verdict == "failed":
             if outcome.output:

@@ -160,7 +160,7 @@ def _learn_from_trips(
     live = _in_played_slots(model, trips, effort, rng)
     evidence = traversals.rows[np.argsort(traversals.rows.time_ms)]
     live &= trips.uncut() | ~held_out[trips.first_row]  # the score is on whole trips
-    advance = _counter(progress, "Replaying the history", int(live.sum()))
+    advance = _counter(progress, "Backtesting on the history", int(live.sum()))
 
     def play(fold: _Fold) -> tuple[Backtest, TripFactors]:
         own = trips.take(live).within(fold.rows)

@@ -78,7 +78,7 @@ def learn(
     examples = []
     for example in in_threads(lambda r: Inputs.of(r.situation(fading, couplings)), masked):
         examples.append(example)
-        progress("Replaying the history", len(examples) / len(masked))
+        progress("Backtesting on the history", len(examples) / len(masked))
     inputs, scored = Inputs.concat(examples), np.concatenate([r.scored for r in masked])
     del masked, examples
     truth = folded.readings.log_time[scored]

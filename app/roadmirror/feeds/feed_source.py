@@ -28,7 +28,7 @@ class Message(NamedTuple):
     retained: bool = False  # kept by an MQTT broker for new subscribers, and so of any age
 
 
-class Source(Protocol):
+class FeedSource(Protocol):
     """One connection. After a ``FeedError`` it is closed, and another is made."""
 
     def receive(self) -> list[Message]:

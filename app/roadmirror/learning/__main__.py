@@ -1,4 +1,4 @@
-"""The process of one attempt: a ``LearningJob`` on standard input, and its ``LearningResult`` on the output."""
+"""The process of one attempt: its job on standard input, and its result on the output."""
 
 import os
 import sys

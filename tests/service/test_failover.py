@@ -53,6 +53,8 @@ def test_replicas_shun_the_standby_until_it_is_promoted(serve, servers, recent, 
     else:
         primary.configure("default_transaction_read_only", "on")
     standby.run("SELECT pg_promote()")
+    # The lead moves over with no write to prompt it.
+    wait_until(lambda: standby.run("SELECT 1 FROM pg_locks WHERE locktype = 'advisory'"))
     for service in services:
         assert once_it_works(lambda: post(service, recent)).accepted == 0  # noqa: B023
         assert_as_if_uninterrupted(once_it_works(service.cycle), recent)

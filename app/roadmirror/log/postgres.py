@@ -85,7 +85,7 @@ class _Lease:
                 self.ran_out = True
                 self.end()
             with self._in_use, suppress(psycopg.Error):  # which closes the connection
-                self._connection.execute("SELECT 1")
+                _close_if_demoted(self._connection)
 
     def renew(self) -> None:
         self._until_s = time.monotonic() + self.term_s
@@ -203,8 +203,16 @@ class PostgresDatabase:
         if self._lease and self._lease.ran_out:
             self._longer_term_s = 2 * self._lease.term_s
             self._longer_until_s = time.monotonic() + _LONGER_TERMS_S
+        if self._lease:
+            self._pool.drain()  # Its connections may be to a server that was demoted.
         self._lease = None
         with _explained():
+            if (
+                self._candidate
+                and not self._candidate.closed
+                and _close_if_demoted(self._candidate)
+            ):
+                self._pool.drain()
             if self._candidate is None or self._candidate.closed:
                 self._candidate = self._connect()
             [(won,)] = _Session(self._candidate).run("SELECT pg_try_advisory_lock(?)", _LEADER_LOCK)
@@ -219,6 +227,14 @@ class PostgresDatabase:
         if self._candidate:
             self._candidate.close()
         self._pool.close()
+
+
+def _close_if_demoted(connection: Connection) -> bool:
+    """A primary that was made read-only goes on granting locks and answering reads."""
+    [(read_only,)] = connection.execute("SELECT current_setting('transaction_read_only')::bool")
+    if read_only:
+        connection.close()
+    return bool(read_only)
 
 
 def _override_defaults(connection: Connection) -> None:

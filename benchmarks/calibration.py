@@ -16,7 +16,7 @@ import polars as pl
 
 from benchmarks.report import print_table
 from benchmarks.simulated_city import COVERAGE, START_MS
-from roadmirror.network.reading import write_network
+from roadmirror.network.segment_files import write_network
 from roadmirror.simulation.city import grid_city
 from roadmirror.simulation.fleet import sample_history
 from roadmirror.simulation.traffic import Traffic

@@ -15,7 +15,7 @@ from pathlib import Path
 from benchmarks.feed import Audit, Feed
 from benchmarks.forked_server import forked_server
 from benchmarks.report import print_table
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.simulation.city import grid_city
 from tests.databases import Postgres, find_binaries, running_postgres

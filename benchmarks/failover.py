@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.crash import TOLERANCE, leads
 from benchmarks.feed import Feed
 from benchmarks.report import print_table
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.simulation.city import grid_city
 from tests.databases import find_binaries, primary_and_standby

@@ -16,13 +16,13 @@ import polars as pl
 
 from benchmarks import san_francisco
 from benchmarks.report import print_table
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.fleet.backtest import KNOWN_AFTER_MS, backtest
-from roadmirror.calibration.fleet.learning import learn_fleet
-from roadmirror.calibration.fleet.scores import Answers
+from roadmirror.calibration.fleet.pipeline import calibrate_fleet
+from roadmirror.calibration.fleet.scores import TripEstimates
 from roadmirror.calibration.fleet.traversals import Traversals, Trips
 from roadmirror.calibration.fleet.trip_fitting import Examples
 from roadmirror.calibration.history import History, no_progress
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.ising.graph import IsingGraph
 from roadmirror.matching.whole_files import traversals_in
@@ -96,7 +96,7 @@ def parts(model: Model, history: Observations, heard: Observations, trips: Trips
     """The answers as each part is added. Without messages, the weights are fitted anew."""
     blank = calibrate(model.network, None, model.timezone)
     no_edges, pairs = IsingGraph(len(model.network), [], []), model.graph.edges
-    silent = learn_fleet(blank, pairs, no_edges, 0.5, no_progress, history)
+    silent = calibrate_fleet(blank, pairs, no_edges, 0.5, no_progress, history)
     silent = replace(
         model, graph=no_edges, learnt_delays=replace(model.delays, weights=silent.delays.weights)
     )
@@ -111,7 +111,7 @@ def parts(model: Model, history: Observations, heard: Observations, trips: Trips
         "and each segment's own readings": summed_s(alone, silent.delays.weights * local),
         "and BP's messages": summed_s(played, model.delays.weights * local),
         "and the district's and the city's delay": summed_s(played, model.delays.weights),
-        "and the trip model": Answers.of(played).median_s,
+        "and the trip model": TripEstimates.of(played).median_s,
         "All but BP's messages, before the trip model": summed_s(alone, silent.delays.weights),
     }
 
@@ -158,7 +158,7 @@ def run(name: str, network: Network, picture: Path | None) -> None:
     model = calibrate(network, source, san_francisco.TIMEZONE)
 
     trips = as_trips(model, table)
-    answers = Answers.of(backtest(model, heard, trips))
+    answers = TripEstimates.of(backtest(model, heard, trips))
     table = table.with_columns(roadmirror=answers.median_s, typical=answers.typical_s)
     doors = table.filter(pl.col("rival doors").is_not_nan())
     doors = doors.with_columns(roadmirror=np.array(by_ends_s(model, heard, doors)))

@@ -26,7 +26,7 @@ from benchmarks.report import median_seconds, print_table
 from roadmirror.api.connection import MAX_HEAD_BYTES
 from roadmirror.api.middleware.load import BURST_S
 from roadmirror.api.settings import MIB, ServerSettings
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network
 from roadmirror.simulation.city import grid_city

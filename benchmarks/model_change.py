@@ -11,7 +11,7 @@ import psutil
 
 from benchmarks.feed import START_MS
 from benchmarks.report import print_table
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.log import batches
 from roadmirror.log.address import open_database
 from roadmirror.log.counters import transaction

@@ -14,13 +14,13 @@ import numpy as np
 import polars as pl
 
 from benchmarks.report import print_table
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.model.model import Model
-from roadmirror.network.reading import read_network
+from roadmirror.network.segment_files import read_network
 from roadmirror.observations.batch import Observations
-from roadmirror.observations.reading import read_observations
+from roadmirror.observations.parsing import read_observations
 from roadmirror.routing.routes import Planner
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.couplings import Coupling, spanning_forests
 from roadmirror.calibration.geography import Geography
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.calibration.training import untrained
 from roadmirror.model.methods import FadingMirror
 from roadmirror.model.model import Model

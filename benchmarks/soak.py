@@ -13,7 +13,7 @@ import psutil
 
 from benchmarks.feed import START_MS, observations_json
 from benchmarks.report import print_table
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network
 from roadmirror.simulation.city import grid_city

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import roadmirror
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.model.store import ModelStore
 from roadmirror.observations.batch import Observations

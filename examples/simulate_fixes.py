@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import polars as pl
 
 from roadmirror.errors import RoadmirrorError
-from roadmirror.network.reading import read_network
+from roadmirror.network.segment_files import read_network
 from roadmirror.simulation.traffic import STEP_MS, Traffic
 from roadmirror.simulation.vehicles import Fleet
 

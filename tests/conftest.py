@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.simulation.city import grid_city
 from roadmirror.simulation.fleet import sample_history

@@ -9,8 +9,8 @@ import numpy as np
 import osmium
 import polars as pl
 
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.observations.batch import Observations
 
 TIMEZONE = "Europe/Berlin"

@@ -18,7 +18,7 @@ from benchmarks.ingest import ingest_rate
 from benchmarks.report import print_table
 from benchmarks.routers import Osrm
 from benchmarks.simulated_city import city_store
-from roadmirror.network.reading import read_network
+from roadmirror.network.segment_files import read_network
 from roadmirror.network.segments import Network
 from roadmirror.service.settings import Settings
 from tests.servers import Server, running

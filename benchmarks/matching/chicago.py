@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from roadmirror.network.reading import read_network
+from roadmirror.network.segment_files import read_network
 from roadmirror.network.segments import Network
 from roadmirror.observations.fixes import read_fixes
 from roadmirror.tables.options import ReadOptions

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
-from roadmirror.network.reading import write_network
+from roadmirror.network.segment_files import write_network
 from roadmirror.network.segments import Network
 
 # The child reports its own peak: what the kernel tells a parent includes the parent's at the fork.

@@ -14,7 +14,7 @@ _SEGMENTS_A_TRIP = 200
 
 def random_walks(network: Network, fixes: int, seed: int = 0) -> pl.DataFrame:
     """About ``fixes`` rows, by time: one on each segment of each trip, at 30 km/h."""
-    random, graph = np.random.default_rng(seed), RoadIndex(network).graph
+    random, graph = np.random.default_rng(seed), RoadIndex(network).turns
     lines, vehicles = network.geometries(), max(fixes // _SEGMENTS_A_TRIP, 1)
     middles = shapely.get_coordinates(shapely.line_interpolate_point(lines, 0.5, normalized=True))
     segment, time_s = random.integers(len(network), size=vehicles), np.zeros(vehicles)

@@ -5,8 +5,8 @@ import polars as pl
 
 from benchmarks.sumo.paths import as_table, match
 from benchmarks.sumo.scenario import DAY_MS, Morning, Town
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.playback import play
 from roadmirror.model.model import Model
 from roadmirror.observations.batch import Observations

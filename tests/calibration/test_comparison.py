@@ -1,7 +1,7 @@
 import pytest
 
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.comparison import compare
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 from roadmirror.simulation.fleet import sample_history

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from roadmirror.calibration import calibrate as calibrate_module
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration import pipeline
 from roadmirror.calibration.distributed import ClusterHistory
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.cluster import connect
 from roadmirror.observations.batch import Observations
 from roadmirror.simulation.fleet import sample_history
@@ -17,7 +17,7 @@ from tests.conftest import MONDAY_MS
 
 
 def test_a_cluster_gives_the_local_model_also_when_a_worker_dies(town, tmp_path, monkeypatch):
-    monkeypatch.setattr(calibrate_module, "PART_SEGMENTS", 15)
+    monkeypatch.setattr(pipeline, "PART_SEGMENTS", 15)
     rows = Observations.concat(list(sample_history(Traffic(town, 1, "UTC"), MONDAY_MS, 2, 0.1)))
     path = tmp_path / "history.parquet"
     rows.table(town).write_parquet(path)

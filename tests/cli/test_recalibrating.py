@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from roadmirror.calibration import calibrate as calibration
+from roadmirror.calibration import pipeline as calibration
 from roadmirror.errors import InputError
 from roadmirror.log import networks
 from roadmirror.log.address import open_database

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.engine.predictions import OBSERVED
 from roadmirror.engine.snapshot import Snapshot

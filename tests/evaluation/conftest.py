@@ -1,7 +1,7 @@
 import pytest
 
-from roadmirror.evaluation.evaluate import assess
 from roadmirror.evaluation.holdout import HeldOut
+from roadmirror.evaluation.pipeline import assess
 from roadmirror.observations.batch import Observations
 from roadmirror.simulation.fleet import sample_history
 from roadmirror.simulation.traffic import Traffic

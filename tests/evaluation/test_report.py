@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 from roadmirror.cli import create_cli
 from roadmirror.errors import InputError
-from roadmirror.evaluation.evaluate import Trial
 from roadmirror.evaluation.findings import verdict
+from roadmirror.evaluation.pipeline import Trial
 from roadmirror.evaluation.report import render, worst_segments
 from roadmirror.network.segments import Network
 from tests.browsers import chromium

@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks import peers
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.network.osm import read_osm
 
 

@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 from benchmarks.routers import Osrm
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.closures import Closure, Closures
 from roadmirror.exports.osrm import rate_file
 from roadmirror.model.store import ModelStore

@@ -6,7 +6,7 @@ import pytest
 from roadmirror.errors import InputError
 from roadmirror.ising import Decoding, Encoding, Thresholds
 from roadmirror.ising.encoding import decode, encode, posterior_rank
-from roadmirror.ising.marginals import Marginal
+from roadmirror.ising.latent import Marginal
 
 BELIEFS = np.linspace(0, 1, 21)
 RANKS = (np.arange(20_000) + 0.5) / 20_000

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.errors import InputError
 from roadmirror.learning.attempt import attempt, held_out, start_from_speed_limits
 from roadmirror.learning.jobs import LearningJob

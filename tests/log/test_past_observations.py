@@ -16,7 +16,7 @@ from roadmirror.log.counters import transaction
 from roadmirror.log.past_observations import read_history
 from roadmirror.log.transfer import copy_log
 from roadmirror.observations.batch import Observations
-from roadmirror.observations.reading import read_observations
+from roadmirror.observations.parsing import read_observations
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.writing import write_table

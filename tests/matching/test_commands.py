@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 from roadmirror import cluster
 from roadmirror.cli import main
 from roadmirror.matching import whole_files
-from roadmirror.network.reading import read_network, write_network
+from roadmirror.network.segment_files import read_network, write_network
 from roadmirror.network.segments import Network
 from tests.clusters import start_cluster
 from tests.matching.streets import as_file_columns, draw, drive, ladder, roam

@@ -76,9 +76,9 @@ def test_the_path_is_the_one_that_plain_viterbi_finds_with_a_table_of_all_routes
     fixes["time_ms"] = 30_000 * np.arange(len(fixes))
     waypoints, _ = find_waypoints(fixes, position, np.zeros(len(fixes), int))
     found = find_candidates(roads.pieces, waypoints)
-    _, paths = find_paths(roads.graph, roads.pieces, waypoints, found)
+    _, paths = find_paths(roads.turns, roads.pieces, waypoints, found)
 
-    graph, size = roads.graph, len(roads.graph.length_m)
+    graph, size = roads.turns, len(roads.turns.length_m)
     direct = np.full((size, size), np.inf)  # from a segment's start to the next one's
     source = np.repeat(np.arange(size), np.diff(graph.first_turn))
     direct[source, graph.turn_to] = (graph.length_m * graph.cost_per_m)[source] + graph.turn_cost
@@ -100,10 +100,10 @@ def test_giving_up_routes_that_cannot_arrive_cheaply_changes_no_path(period_s):
     _, roads, fixes, position = scene(period_s, seed=period_s, steps=60)
     waypoints, _ = find_waypoints(fixes, position, np.zeros(len(fixes), int))
     found = find_candidates(roads.pieces, waypoints)
-    assert roads.graph.least_cost_per_m > 10
+    assert roads.turns.least_cost_per_m > 10
     bounded, plain = (
         find_paths(graph, roads.pieces, waypoints, found)
-        for graph in (roads.graph, roads.graph._replace(least_cost_per_m=0.0))
+        for graph in (roads.turns, roads.turns._replace(least_cost_per_m=0.0))
     )
     np.testing.assert_equal(bounded, plain)
 

@@ -13,7 +13,7 @@ import shapely
 
 from roadmirror.errors import InputError
 from roadmirror.network.adjacency import successions
-from roadmirror.network.reading import read_network, write_network
+from roadmirror.network.segment_files import read_network, write_network
 from roadmirror.tables.read_report import ReadReport
 from tests.tables.samples import post
 

@@ -12,7 +12,7 @@ import pytest
 
 from roadmirror.errors import InputError
 from roadmirror.network.osm import read_osm
-from roadmirror.network.reading import read_network, write_network
+from roadmirror.network.segment_files import read_network, write_network
 from roadmirror.network.segments import SCHEMA, Network
 
 WAYS = (45, 56, 58, 325, 478, 896)

@@ -12,7 +12,7 @@ from google.protobuf.json_format import MessageToJson, ParseDict
 from google.transit.gtfs_realtime_pb2 import FeedMessage
 
 from roadmirror.errors import InputError, TooLargeError
-from roadmirror.network.reading import read_network
+from roadmirror.network.segment_files import read_network
 from roadmirror.tables.read_report import ReadReport
 from tests.tables.samples import NOW_MS, fixes, history, post, post_fixes
 

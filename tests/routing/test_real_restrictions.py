@@ -7,7 +7,7 @@ import osmium
 import pytest
 import shapely
 
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.errors import InputError
 from roadmirror.network.osm import read_osm

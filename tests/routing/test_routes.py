@@ -9,7 +9,7 @@ import pytest
 import shapely
 import shapely.ops
 
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.closures import Closure
 from roadmirror.errors import InputError
 from roadmirror.model.turns import Turns

@@ -2,7 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.service.service import Service
 from roadmirror.service.settings import Settings

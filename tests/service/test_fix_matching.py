@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.errors import InputError
 from roadmirror.log.address import open_database
 from roadmirror.log.past_observations import read_history

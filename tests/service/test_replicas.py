@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks.crash import TOLERANCE, kill_leaders, leads
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.errors import StateError
 from roadmirror.log.transfer import copy_log
 from roadmirror.model.store import ModelStore

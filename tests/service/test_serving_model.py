@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.errors import ModelError
 from roadmirror.log import batches

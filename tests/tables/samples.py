@@ -4,11 +4,11 @@ from dataclasses import astuple
 
 import polars as pl
 
-from roadmirror.network.reading import read_network
+from roadmirror.network.segment_files import read_network
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.fixes import parse_fixes, read_fixes
-from roadmirror.observations.reading import parse_observations, read_observations
+from roadmirror.observations.parsing import parse_observations, read_observations
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from roadmirror.errors import InputError
-from roadmirror.network.reading import read_network, write_network
+from roadmirror.network.segment_files import read_network, write_network
 from roadmirror.network.segments import Network
 from roadmirror.tables.dates import spell_out
 from roadmirror.tables.iso import ISO_SHAPE, read_iso

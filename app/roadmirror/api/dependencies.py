@@ -9,7 +9,7 @@ from fastapi import Depends, Request
 
 from roadmirror.api.responses.caching import ResponseCache
 from roadmirror.api.settings import ServerSettings
-from roadmirror.service.publication import Publication
+from roadmirror.service.publisher import Publication
 from roadmirror.service.service import Service
 
 

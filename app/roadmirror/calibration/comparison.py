@@ -7,7 +7,7 @@ import numpy as np
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.calibration.fleet.backtest import backtest
-from roadmirror.calibration.fleet.scores import LEAST_SCORED, Answers
+from roadmirror.calibration.fleet.scores import LEAST_SCORED, TripEstimates
 from roadmirror.calibration.fleet.traversals import Traversals, Trips
 from roadmirror.engine.engine import Engine
 from roadmirror.model.model import Model
@@ -80,7 +80,7 @@ def _on_trips(
         (second, theirs, replace(rows, segment=in_second[rows.segment])),
     ):
         same = Trips(traversals, trips.first_row, trips.sizes)
-        answers = Answers.of(backtest(model, evidence, same))
+        answers = TripEstimates.of(backtest(model, evidence, same))
         errors.append(abs(answers.median_s - answers.duration_s))
     return errors, whole_trips
 

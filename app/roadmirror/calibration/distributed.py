@@ -11,7 +11,7 @@ from roadmirror.arrays import Ints
 from roadmirror.calibration.history import History, Job, Result
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
-from roadmirror.observations.reading import read_observations
+from roadmirror.observations.parsing import read_observations
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.parts import Part, input_parts
 from roadmirror.tables.read_report import ReadReport

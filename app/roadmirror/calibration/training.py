@@ -7,7 +7,7 @@ import numpy as np
 
 from roadmirror.arrays import Floats
 from roadmirror.model.perceptron import Perceptron
-from roadmirror.model.readout import CONTEXT, SIGNALS, Inputs, Readout, split_outputs
+from roadmirror.model.readout import CONTEXT, TERMS, Inputs, Readout, split_outputs
 
 _HIDDEN = (32, 16)
 _BATCH = 512
@@ -15,11 +15,11 @@ _MOST_STEPS = 4000
 _MOST_PASSES = 4
 _LEARNING_RATE = 0.006
 _WEIGHT_DECAY = 0.1
-_SIGNAL_WEIGHT_COST = 0.002  # keeps a weight near zero where the history says nothing of it
+_TERM_WEIGHT_COST = 0.002  # keeps a weight near zero where the history says nothing of it
 
 
 def untrained(rng: np.random.Generator) -> Readout:
-    return Readout(Perceptron.untrained((CONTEXT, *_HIDDEN, SIGNALS + 2), rng))
+    return Readout(Perceptron.untrained((CONTEXT, *_HIDDEN, TERMS + 2), rng))
 
 
 def train(
@@ -64,11 +64,11 @@ def gradients(readout: Readout, inputs: Inputs, truth: Floats) -> list[Floats]:
     without pulling on it, and their loss is taken relative to the interval's own size.
     """
     *layers, outputs = readout.perceptron.activations(inputs.context)
-    signal_weights, reach = split_outputs(outputs, inputs)
-    error = inputs.decoded + np.einsum("ij,ij->i", signal_weights, inputs.signals) - truth
+    term_weights, reach = split_outputs(outputs, inputs)
+    error = inputs.decoded + np.einsum("ij,ij->i", term_weights, inputs.terms) - truth
     slope = np.empty_like(outputs)
-    pull = np.sign(error)[:, None] * inputs.signals + _SIGNAL_WEIGHT_COST * signal_weights
-    slope[:, :SIGNALS] = pull * (1 - signal_weights**2)
-    slope[:, SIGNALS] = 0.1 * (0.1 - (error > reach[:, 0]))
-    slope[:, SIGNALS + 1] = 0.1 * (0.1 - (-error > reach[:, 1]))
+    pull = np.sign(error)[:, None] * inputs.terms + _TERM_WEIGHT_COST * term_weights
+    slope[:, :TERMS] = pull * (1 - term_weights**2)
+    slope[:, TERMS] = 0.1 * (0.1 - (error > reach[:, 0]))
+    slope[:, TERMS + 1] = 0.1 * (0.1 - (-error > reach[:, 1]))
     return readout.perceptron.gradients(layers, slope)

@@ -26,8 +26,7 @@ from roadmirror.cli.history_flags import (
 )
 from roadmirror.cli.models import DEFAULT_STORE, Store
 from roadmirror.cli.read_flags import with_read_options
-from roadmirror.cli.stages import stage_bars
-from roadmirror.cli.terminal import console, print_report, progress_bars
+from roadmirror.cli.terminal import console, print_report, progress_bars, stage_bars
 from roadmirror.errors import InputError, ModelError
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
@@ -146,7 +145,7 @@ def _calendar(
 def _method(
     serving: "Model | None", name: str | None, **choices: str | None
 ) -> Callable[..., "Model"]:
-    from roadmirror.calibration.calibrate import calibrate
+    from roadmirror.calibration.pipeline import calibrate
     from roadmirror.ising.encoding import Decoding, Encoding, decoding_for
     from roadmirror.ising.pairs import PairFit
 

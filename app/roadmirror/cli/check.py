@@ -9,13 +9,13 @@ import typer
 
 from roadmirror.cli.read_flags import with_read_options
 from roadmirror.cli.terminal import console, print_report
-from roadmirror.tables.layouts import unit_of
+from roadmirror.tables.kinds import unit_of
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 
 if TYPE_CHECKING:
     from roadmirror.network.segments import Network
-    from roadmirror.observations.inspection import Summary
+    from roadmirror.observations.inspection import FileSummary
 
 
 @with_read_options
@@ -29,7 +29,7 @@ def check(
     ] = None,
 ) -> None:
     """Show how a file will be read: its columns, units, zone, vehicles, span and dropped rows."""
-    from roadmirror.network.reading import network_timezone, read_network
+    from roadmirror.network.segment_files import network_timezone, read_network
     from roadmirror.observations.inspection import (
         find_kind,
         summarise_fixes,
@@ -59,7 +59,7 @@ def check(
     print_report(report, stderr=False)
 
 
-def _about_rows(summary: "Summary", report: ReadReport) -> dict[str, str]:
+def _about_rows(summary: "FileSummary", report: ReadReport) -> dict[str, str]:
     span = (datetime.fromtimestamp(ms / 1000, UTC) for ms in summary.span_ms)
     zones = " and ".join(sorted(report.zones))
     facts = {

@@ -6,8 +6,7 @@ from typing import Annotated
 import typer
 
 from roadmirror.cli.serve import AllowKeyless, Host, Port
-from roadmirror.cli.stages import stage_bars
-from roadmirror.cli.terminal import progress_bars
+from roadmirror.cli.terminal import progress_bars, stage_bars
 
 
 def demo(

@@ -9,8 +9,7 @@ from rich.table import Column, Table
 
 from roadmirror.cli import history_flags
 from roadmirror.cli.read_flags import with_read_options
-from roadmirror.cli.stages import stage_bars
-from roadmirror.cli.terminal import console, progress_bars
+from roadmirror.cli.terminal import console, progress_bars, stage_bars
 from roadmirror.errors import InputError
 from roadmirror.tables.options import ReadOptions
 
@@ -38,10 +37,10 @@ def evaluate(
     """Measure whether the model is worth running on a network, and with how many vehicles."""
     import numpy as np
 
-    from roadmirror.evaluation.evaluate import evaluate
     from roadmirror.evaluation.findings import sensor_findings
     from roadmirror.evaluation.fleet_findings import fleet_findings
     from roadmirror.evaluation.fleet_sizes import evaluate_fleet
+    from roadmirror.evaluation.pipeline import evaluate
     from roadmirror.evaluation.report import render
     from roadmirror.model.calendar import DEFAULT_SLOT_MS, Calendar
     from roadmirror.tables.writing import replacing

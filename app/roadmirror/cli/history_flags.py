@@ -72,7 +72,7 @@ def load_network(
 
     A usual zone of UTC may be no more than the default, so the file's comes before it.
     """
-    from roadmirror.network.reading import network_timezone, read_network
+    from roadmirror.network.segment_files import network_timezone, read_network
 
     report = ReadReport()
     network = read_network(path, options, report)
@@ -140,7 +140,7 @@ def _read_or_match(
 ) -> Iterator["Observations"]:
     from roadmirror.matching.whole_files import traversals_in
     from roadmirror.observations.inspection import find_kind
-    from roadmirror.observations.reading import read_observations
+    from roadmirror.observations.parsing import read_observations
 
     of_fixes = []
     for path in paths:

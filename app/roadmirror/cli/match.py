@@ -49,7 +49,7 @@ def match(
     from roadmirror.matching.matcher import Matcher
     from roadmirror.matching.on_cluster import match_on_cluster
     from roadmirror.matching.whole_files import match_files, tally
-    from roadmirror.network.reading import read_network
+    from roadmirror.network.segment_files import read_network
     from roadmirror.tables.writing import write_table
 
     report, counts, traces = ReadReport(), Counter[str](), Counter[str]()

@@ -22,7 +22,7 @@ def network(
 ) -> None:
     """Turn an OpenStreetMap extract into directed, drivable segments."""
     from roadmirror.network.osm import read_osm
-    from roadmirror.network.reading import write_network
+    from roadmirror.network.segment_files import write_network
 
     roads = read_osm(extract)
     write_network(roads, out)

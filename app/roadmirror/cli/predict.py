@@ -37,7 +37,7 @@ def predict(
     from roadmirror.engine.playback import play, slots_between, tables
     from roadmirror.model.store import ModelStore
     from roadmirror.observations.batch import Observations
-    from roadmirror.observations.reading import read_observations
+    from roadmirror.observations.parsing import read_observations
     from roadmirror.tables.times import parse_time_ms
     from roadmirror.tables.writing import write_table
 

@@ -46,7 +46,7 @@ def export(
     from roadmirror.log.batches import BEGINNING_MS
     from roadmirror.log.carrying import CarryReport
     from roadmirror.log.past_observations import history_tables
-    from roadmirror.network.reading import read_network
+    from roadmirror.network.segment_files import read_network
     from roadmirror.tables.times import parse_time_ms
     from roadmirror.tables.writing import write_table
 

@@ -1,7 +1,16 @@
-"""What the commands print with: a plain console, progress bars, and the account of a reading."""
+"""What the commands print with: a plain console, progress bars, and what was read."""
+
+from collections.abc import Callable
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskID,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
 
 from roadmirror.tables.read_report import ReadReport
 
@@ -25,6 +34,20 @@ def progress_bars() -> Progress:
         transient=True,
         disable=not terminal.is_terminal,
     )
+
+
+def stage_bars(bars: Progress) -> Callable[[str, float], None]:
+    """A callback that gives each stage a bar or, where bars are off, a line as it starts."""
+    tasks: dict[str, TaskID] = {}
+
+    def show(stage: str, done: float) -> None:
+        if stage not in tasks:
+            tasks[stage] = bars.add_task(stage, total=1)
+            if bars.disable:
+                bars.console.print(f"{stage} ...")
+        bars.update(tasks[stage], completed=done)
+
+    return show
 
 
 def print_report(report: ReadReport, *, stderr: bool = True) -> None:

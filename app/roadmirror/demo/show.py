@@ -11,8 +11,8 @@ from pathlib import Path
 from roadmirror.api.logs import configure_logging
 from roadmirror.api.server import run
 from roadmirror.api.settings import ServerSettings
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History, Progress
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.demo.reporting import ReportingFleet
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore

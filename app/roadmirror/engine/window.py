@@ -20,8 +20,8 @@ class _OpenSlot(NamedTuple):
 class Window:
     """The recent slots, which late observations can still change, over the sealed older ones.
 
-    Memory is a recursion over a segment's readings in time order. Late news therefore replays the
-    segment's open slots from its sealed record, and the order of arrival cannot matter.
+    Memory is a recursion over a segment's readings in time order. Late news therefore goes over the
+    segment's open slots again from its sealed record, and the order of arrival cannot matter.
     """
 
     def __init__(self, model: Model, sealed: np.ndarray) -> None:
@@ -42,9 +42,9 @@ class Window:
 
         # News that follows all that a segment remembers is simply added to it.
         overtaken = (slots <= self.memory["slot"][news.segment]) | (slots < first_open_slot)
-        replayed = np.flatnonzero(self._marks(news.segment[overtaken]))
-        self.memory[replayed] = self.sealed[replayed]
-        first_slot = first_open_slot if len(replayed) else slots.min(initial=2**62)
+        redone = np.flatnonzero(self._marks(news.segment[overtaken]))
+        self.memory[redone] = self.sealed[redone]
+        first_slot = first_open_slot if len(redone) else slots.min(initial=2**62)
         told = self._marks(news.segment)
         for slot in sorted(slot for slot in self._open if slot >= first_slot):
             encoded = self._open[slot].encoded

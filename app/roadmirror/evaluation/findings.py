@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from math import ceil
 from typing import NamedTuple
 
-from roadmirror.evaluation.evaluate import Evaluation, Trial
 from roadmirror.evaluation.holdout import COVERAGES
+from roadmirror.evaluation.pipeline import Evaluation, Trial
 from roadmirror.model.model import Model
 
 WORTHWHILE_GAIN = 0.10  # on the time-of-day median

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from roadmirror.arrays import Floats
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.fleet.backtest import Backtest, backtest
-from roadmirror.calibration.fleet.scores import LEAST_SCORED, Answers
+from roadmirror.calibration.fleet.scores import LEAST_SCORED, TripEstimates
 from roadmirror.calibration.fleet.traversals import Traversals, Trips
 from roadmirror.calibration.history import History, Progress
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.errors import InputError
 from roadmirror.evaluation.holdout import split_days
 from roadmirror.model.calendar import Calendar
@@ -31,7 +31,7 @@ class FleetTrial:
 
     vehicles: int
     driving: float  # at once, on average
-    answers: Answers
+    answers: TripEstimates
     table_s: Floats  # the sum of its time-of-day means, scaled to the median trip
 
     @property
@@ -107,7 +107,7 @@ def evaluate_fleet(
         stage("Timing the hidden trips", 0)
         played = backtest(model, heard, trips)
         driving = 1000 * heard.travel_time_s.sum(dtype=float) / max(np.ptp(heard.time_ms), 1)
-        trials.append(FleetTrial(size, driving, Answers.of(played), _table_s(played)))
+        trials.append(FleetTrial(size, driving, TripEstimates.of(played), _table_s(played)))
         stage("Timing the hidden trips", 1)
 
     trips = played.trips

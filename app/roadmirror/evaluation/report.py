@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from roadmirror import __version__
 from roadmirror.evaluation import findings
 from roadmirror.evaluation.charts import Chart, Series
-from roadmirror.evaluation.evaluate import Evaluation, Trial
 from roadmirror.evaluation.fleet_findings import fleet_charts, fleet_findings
 from roadmirror.evaluation.fleet_sizes import FleetEvaluation
+from roadmirror.evaluation.pipeline import Evaluation, Trial
 
 _WORST_SEGMENTS = 15
 _SEGMENTS_DRAWN = 2

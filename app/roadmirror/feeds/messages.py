@@ -12,7 +12,7 @@ from roadmirror.errors import InputError, TooLargeError
 from roadmirror.feeds import trackers
 from roadmirror.feeds.feed_source import Message
 from roadmirror.feeds.trackers import Row
-from roadmirror.tables.layouts import FIXES, MEASURES, OBSERVATIONS, TIME_COLUMNS
+from roadmirror.tables.kinds import FIXES, MEASURES, OBSERVATIONS, TIME_COLUMNS
 
 Kind: TypeAlias = Literal["fixes", "observations"]
 

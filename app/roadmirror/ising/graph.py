@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from roadmirror.arrays import Floats, Ints
 from roadmirror.errors import InputError
 from roadmirror.ising.layout import Layout, lay_out
-from roadmirror.ising.worklist import Links
+from roadmirror.ising.worklist import Neighbours
 
 # Four messages of this strength still multiply within float32, and the spins that it joins
 # disagree with a probability of 2e-9.
@@ -71,5 +71,5 @@ class IsingGraph:
         return np.exp(2 * self.couplings)[self._layout.edge]
 
     @cached_property
-    def _links(self) -> Links:
-        return Links.of(self._layout, self._weights)
+    def _neighbours(self) -> Neighbours:
+        return Neighbours.of(self._layout, self._weights)

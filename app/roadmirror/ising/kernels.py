@@ -22,7 +22,7 @@ _ONE = np.float32(1)
 _u64 = np.uint64
 
 
-class State(NamedTuple):
+class SolverArrays(NamedTuple):
     """float32 arrays in the layout's order."""
 
     weights: Floats  # by message
@@ -48,7 +48,7 @@ def message(
 
 
 @kernel
-def _sweep_block(layout: Layout, state: State, block: int, damping: np.float32) -> float:
+def _sweep_block(layout: Layout, state: SolverArrays, block: int, damping: np.float32) -> float:
     """Update one block's spins, run by run, and return the largest change of a message."""
     weights, messages, offset, freedom, incoming, _ = state
     reverse = layout.reverse
@@ -93,7 +93,7 @@ def _sum_logs(
 
 @kernel
 def sweep_serial(
-    layout: Layout, state: State, damping: np.float32, tolerance: float, limit: int
+    layout: Layout, state: SolverArrays, damping: np.float32, tolerance: float, limit: int
 ) -> tuple[int, float]:
     """Sweep until no message changes by more than ``tolerance``: the sweeps and the residual."""
     sweeps, residual = 0, np.inf
@@ -106,7 +106,7 @@ def sweep_serial(
 
 @parallel_kernel
 def sweep_parallel(
-    layout: Layout, state: State, damping: np.float32, tolerance: float, limit: int
+    layout: Layout, state: SolverArrays, damping: np.float32, tolerance: float, limit: int
 ) -> tuple[int, float]:
     """``sweep_serial`` with the blocks of each round shared among the cores."""
     changes = np.empty(len(layout.block_start) - 1)
@@ -122,7 +122,7 @@ def sweep_parallel(
 
 
 @kernel
-def impose(state: State, places: Ints, field: Floats, pin: Floats, target: Floats) -> int:
+def impose(state: SolverArrays, places: Ints, field: Floats, pin: Floats, target: Floats) -> int:
     """Set the evidence of ``places``. Returns the first row that is not valid, or else -1."""
     for row in range(len(places)):
         if not 0 <= pin[row] <= 1 or np.isnan(field[row]) or (pin[row] and np.isnan(target[row])):

@@ -62,7 +62,7 @@ class MirrorSolver:
         self.graph = graph
         self.damping, self.tolerance, self.max_sweeps = damping, tolerance, max_sweeps
         self._layout = graph._layout
-        self._state = kernels.State(
+        self._state = kernels.SolverArrays(
             weights=graph._weights,
             messages=np.ones_like(graph._weights),
             offset=np.zeros(graph.size, np.float32),
@@ -93,7 +93,7 @@ class MirrorSolver:
         self._impose(places, field, pin, target)
         # Past half an update a spin, the vectorised sweeps are the cheaper way.
         if self._at_fixed_point and spread(
-            self.graph._links,
+            self.graph._neighbours,
             self._state,
             places,
             np.float32(self.damping),
@@ -138,7 +138,7 @@ class MirrorSolver:
         """A solver that goes on from the same messages on its own."""
         twin = copy.copy(self)
         weights, *changing = self._state
-        twin._state = kernels.State(weights, *(array.copy() for array in changing))
+        twin._state = kernels.SolverArrays(weights, *(array.copy() for array in changing))
         return twin
 
     def _impose(self, places: Ints, *evidence: ArrayLike) -> None:

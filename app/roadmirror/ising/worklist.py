@@ -10,7 +10,7 @@ import numpy as np
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import kernel, prefetch
-from roadmirror.ising.kernels import FACTORS_PER_LOG, State, message, spin_odds
+from roadmirror.ising.kernels import FACTORS_PER_LOG, SolverArrays, message, spin_odds
 from roadmirror.ising.layout import Layout
 from roadmirror.vector_math import log
 
@@ -26,12 +26,12 @@ _LINK = np.dtype(
 )
 
 
-class Links(NamedTuple):
+class Neighbours(NamedTuple):
     start: Ints  # by place, and one more: its first row of the table
     table: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout, weights: Floats) -> "Links":
+    def of(cls, layout: Layout, weights: Floats) -> "Neighbours":
         sender, size = layout.receiver[layout.reverse], len(layout.spin)
         strongest = np.zeros(size, np.float32)
         np.maximum.at(strongest, sender, abs(weights - 1) / (weights + 1))
@@ -45,8 +45,8 @@ class Links(NamedTuple):
 
 @kernel
 def spread(
-    links: Links,
-    state: State,
+    neighbours: Neighbours,
+    state: SolverArrays,
     changed: Ints,
     damping: np.float32,
     tolerance: np.float32,
@@ -58,7 +58,7 @@ def spread(
     the call, so small changes cannot build up unseen.
     """
     # No array is taken from a tuple or passed on in the loop: Numba would count references there.
-    (start, table), (_, messages, offset, freedom, incoming, unsent) = links, state
+    (start, table), (_, messages, offset, freedom, incoming, unsent) = neighbours, state
     queue = np.empty(len(changed) + budget + len(unsent), np.uint32)
     head, tail = 0, len(changed)
     queue[:tail] = changed

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Bools
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.comparison import Comparison, compare
 from roadmirror.calibration.history import HistorySource
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.calibration.spooling import spooled
 from roadmirror.errors import InputError
 from roadmirror.learning.jobs import LearningJob, LearningResult

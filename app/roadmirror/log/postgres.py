@@ -49,7 +49,7 @@ _LEADER_LOCK = int.from_bytes(b"rdmrLEAD")
 _MIGRATION_LOCK = int.from_bytes(b"rdmrMIGR")
 
 
-class _Session:
+class _PostgresSession:
     row_lock = "FOR UPDATE"
 
     def __init__(self, connection: Connection) -> None:
@@ -66,7 +66,7 @@ class _Session:
         return self._connection.execute(sql, [column.to_list() for column in rows]).rowcount
 
 
-class _Lease:
+class _PostgresLease:
     """Writes through the very connection that holds the lock, so neither outlives the other."""
 
     def __init__(self, connection: Connection, term_s: float) -> None:
@@ -97,7 +97,7 @@ class _Lease:
     @contextmanager
     def write(self) -> Iterator[Session]:
         with self._use() as connection, connection.transaction():
-            yield _Session(connection)
+            yield _PostgresSession(connection)
 
     def reclaim(self, table: str) -> None:
         """Autovacuum comes once a minute at best. TRUNCATE would wait for a running backup."""
@@ -140,14 +140,14 @@ class PostgresDatabase:
         self.server_start: object = None
         try:
             with self._connect() as connection, connection.transaction():
-                _prepare_log(_Session(connection), read_only)
+                _prepare_log(_PostgresSession(connection), read_only)
         except psycopg.Error as error:
             cause = str(error).partition("\n")[0]
             raise StateError(
                 f"PostgreSQL cannot be used: {cause}. Check that it runs and is no standby, "
                 "that the database exists, and that this user may create a schema in it."
             ) from error
-        self._lease: _Lease | None = None
+        self._lease: _PostgresLease | None = None
         self._candidate: Connection | None = None
         self._longer_term_s, self._longer_until_s = _TERM_S, -math.inf
         self._pool: ConnectionPool[Connection] = ConnectionPool(
@@ -183,12 +183,12 @@ class PostgresDatabase:
     @contextmanager
     def read(self) -> Iterator[Session]:
         with self._borrow() as connection:
-            yield _Session(connection)
+            yield _PostgresSession(connection)
 
     @contextmanager
     def write(self) -> Iterator[Session]:
         with self._borrow() as connection, connection.transaction():
-            yield _Session(connection)
+            yield _PostgresSession(connection)
 
     @contextmanager
     def freeze(self) -> Iterator[Session]:
@@ -197,7 +197,7 @@ class PostgresDatabase:
             session.run("SET LOCAL idle_in_transaction_session_timeout = 0")
             yield session
 
-    def lead(self) -> _Lease | None:
+    def lead(self) -> _PostgresLease | None:
         if self._lease and self._lease.held:
             return self._lease
         if self._lease and self._lease.ran_out:
@@ -215,10 +215,12 @@ class PostgresDatabase:
                 self._pool.drain()
             if self._candidate is None or self._candidate.closed:
                 self._candidate = self._connect()
-            [(won,)] = _Session(self._candidate).run("SELECT pg_try_advisory_lock(?)", _LEADER_LOCK)
+            [(won,)] = _PostgresSession(self._candidate).run(
+                "SELECT pg_try_advisory_lock(?)", _LEADER_LOCK
+            )
             if won:
                 term_s = self._longer_term_s if time.monotonic() < self._longer_until_s else _TERM_S
-                self._lease, self._candidate = _Lease(self._candidate, term_s), None
+                self._lease, self._candidate = _PostgresLease(self._candidate, term_s), None
         return self._lease
 
     def close(self) -> None:

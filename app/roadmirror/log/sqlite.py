@@ -34,7 +34,7 @@ _PRAGMAS = (
 )
 
 
-class _Session:
+class _SqliteSession:
     row_lock = ""  # BEGIN IMMEDIATE has already locked the whole file
 
     def __init__(self, connection: sqlite3.Connection) -> None:
@@ -62,7 +62,7 @@ class SqliteDatabase:
                 if not path.is_file():
                     raise StateError(f"There is no log in {folder}. Check --state.", "no_state")
                 self._writer = self._reader = self._connect_to_read(path)
-                schema.check_format(_Session(self._reader))
+                schema.check_format(_SqliteSession(self._reader))
             else:
                 folder.mkdir(mode=0o700, parents=True, exist_ok=True)
                 _check_writable(path)
@@ -118,12 +118,12 @@ class SqliteDatabase:
     def _transaction(self) -> Iterator[Session]:
         self._writer.execute("BEGIN IMMEDIATE")
         with self._writer:  # commits, or rolls back
-            yield _Session(self._writer)
+            yield _SqliteSession(self._writer)
 
     @contextmanager
     def read(self) -> Iterator[Session]:
         with self._read_lock, _explained("The log"):
-            yield _Session(self._reader)
+            yield _SqliteSession(self._reader)
 
     @contextmanager
     def freeze(self) -> Iterator[Session]:

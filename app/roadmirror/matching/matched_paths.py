@@ -43,8 +43,8 @@ class MatchedPaths:
 
 def match_paths(roads: RoadIndex, waypoints: Waypoints) -> MatchedPaths:
     candidates = find_candidates(roads.pieces, waypoints)
-    path, placed = find_paths(roads.graph, roads.pieces, waypoints, candidates)
-    junction_m = np.append(0.0, np.cumsum(roads.graph.length_m[path]))
+    path, placed = find_paths(roads.turns, roads.pieces, waypoints, candidates)
+    junction_m = np.append(0.0, np.cumsum(roads.turns.length_m[path]))
     chosen = np.arange(len(placed.step)), placed.candidate
     piece = candidates.piece[chosen]
 
@@ -57,7 +57,7 @@ def match_paths(roads: RoadIndex, waypoints: Waypoints) -> MatchedPaths:
         path,
         np.searchsorted(placed.step[placed.starts_trace], np.arange(len(path)), "right") - 1,
         junction_m,
-        np.append(0.0, np.cumsum(roads.graph.length_m[path] / roads.free_flow_mps[path])),
+        np.append(0.0, np.cumsum(roads.turns.length_m[path] / roads.free_flow_mps[path])),
         outcome,
         trace,
         along_m,

@@ -11,7 +11,7 @@ from roadmirror.cluster import connect
 from roadmirror.errors import InputError
 from roadmirror.matching.matcher import Matcher
 from roadmirror.matching.whole_files import MatchedShare, match_share, no_fixes, vehicle_shares
-from roadmirror.network.reading import read_network
+from roadmirror.network.segment_files import read_network
 from roadmirror.observations.fixes import Area, read_fixes
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.parts import Part, input_parts

@@ -39,7 +39,7 @@ class Pieces(NamedTuple):
     stretch: Ints
 
 
-class Graph(NamedTuple):
+class TurnTable(NamedTuple):
     """Segments, and the turns from each: ``turn_to[first_turn[s]:first_turn[s + 1]]``."""
 
     length_m: Floats
@@ -48,7 +48,7 @@ class Graph(NamedTuple):
     first_turn: Ints
     turn_to: Ints
     turn_cost: Floats
-    least_cost_per_m: float  # of any route, by the straight line between its ends
+    least_cost_per_m: float  # of any path, by the straight line between its ends
     widest_gap_m: float  # between the lines of two segments that a turn joins
 
 
@@ -74,7 +74,7 @@ class RoadIndex:
         speed_kmh = network.segments["free_flow_kmh"].fill_null(_USUAL_KMH).to_numpy()
         self.free_flow_mps: Floats = speed_kmh / 3.6
         pieces = _cut(shapely.transform(network.geometries(), self.to_metres))
-        self.graph = _connect(pieces, self.junctions, speed_kmh)
+        self.turns = _connect(pieces, self.junctions, speed_kmh)
         self.pieces = _by_cell(pieces)
         bus_roads = shapely.from_wkt(network.optional("bus_roads").drop_nulls().to_numpy())
         self.bus_pieces = _by_cell(
@@ -121,7 +121,7 @@ def _cut(lines: np.ndarray) -> Pieces:
     return Pieces(cell, start, direction, length_m, before_m - before_m[first], segment, stretch)
 
 
-def _connect(pieces: Pieces, junctions: Ints, speed_kmh: Floats) -> Graph:
+def _connect(pieces: Pieces, junctions: Ints, speed_kmh: Floats) -> TurnTable:
     """Join each segment to those that start where it ends. ``pieces`` are in driving order."""
     size = len(junctions)
     length_m = np.bincount(pieces.segment, pieces.length_m, size).astype(float)
@@ -148,7 +148,7 @@ def _connect(pieces: Pieces, junctions: Ints, speed_kmh: Floats) -> Graph:
     step_cost = turn_cost + np.rint(length_m * cost_per_m)[target]
     least = np.min(step_cost[ahead_m > 0] / ahead_m[ahead_m > 0], initial=cost_per_m.min())
     limits = float(least), float(gap_m.max(initial=0))
-    return Graph(length_m, cost_per_m, end, first_turn, target, turn_cost, *limits)
+    return TurnTable(length_m, cost_per_m, end, first_turn, target, turn_cost, *limits)
 
 
 def _angle(before: Floats, after: Floats) -> Floats:

@@ -1,8 +1,8 @@
-"""The likeliest path through the candidates: a hidden Markov model over the road graph.
+"""The likeliest path through the candidates: a hidden Markov model over the roads.
 
-The model is Newson and Krumm's (2009) with one change: a transition costs a sum along its route,
+The model is Newson and Krumm's (2009) with one change: a transition costs a sum along its path,
 of distance and turns. One Dijkstra search from all of a waypoint's candidates at once, each
-starting at its own cost, is then a whole Viterbi step, and no table of routes is needed.
+starting at its own cost, is then a whole Viterbi step, and no table of paths is needed.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -14,14 +14,14 @@ from roadmirror.compiled import borrowing, kernel, subroutine
 from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
 from roadmirror.matching.cleaning import Waypoints
 from roadmirror.matching.outliers import MAX_SPEED_MPS
-from roadmirror.matching.road_index import COST_UNIT, Graph, Pieces
+from roadmirror.matching.road_index import COST_UNIT, Pieces, TurnTable
 
 _BEAM = 14 * COST_UNIT  # A hypothesis this far behind the best is given up.
-_SLACK_ERRORS = 3.0  # how much longer than the truth GPS error can make a route
+_SLACK_ERRORS = 3.0  # how much longer than the truth GPS error can make a path
 # How far a standing vehicle may seem to roll back, at no cost and at all.
 _FREE_LAG_ERRORS = 2.0
 _MAX_LAG_ERRORS = 8.0
-# A route may be longer than the straight line by this ratio, and by what town speed adds in the
+# A path may be longer than the straight line by this ratio, and by what town speed adds in the
 # time. Where the map lacks a road the trace then breaks, instead of racing round the block.
 _WINDING_RATIO = 1.3
 _DETOUR_MPS = 10.0
@@ -48,7 +48,7 @@ class _Lattice(NamedTuple):
     start_cost: Floats
     position: Floats
     error_m: Floats
-    limit_m: Floats  # the longest route from the previous waypoint; negative if there is none
+    limit_m: Floats  # the longest path from the previous waypoint; negative if there is none
 
 
 class _Hypotheses(NamedTuple):
@@ -62,7 +62,7 @@ class _Hypotheses(NamedTuple):
 
 
 class _Labels(NamedTuple):
-    """The best route into each segment. Only labels of the current ``waypoint`` count."""
+    """The best path into each segment. Only labels of the current ``waypoint`` count."""
 
     waypoint: Ints
     cost: Floats
@@ -71,24 +71,24 @@ class _Labels(NamedTuple):
 
 
 class _Queue(NamedTuple):
-    """Routes that have reached a segment's end, by cost, then metres driven, then origin.
+    """Paths that have reached a segment's end, by cost, then metres driven, then origin.
 
-    Each bucket is a sorted chain of the routes in one narrow range of costs, and the last has all
+    Each bucket is a sorted chain of the paths in one narrow range of costs, and the last has all
     that lie beyond. Few share a bucket, so this is quicker than a heap.
     """
 
     first: Ints  # by bucket; -1 ends a chain
-    later: Ints  # by route, as are the rest
+    later: Ints  # by path, as are the rest
     cost: Floats
     length_m: Floats
     origin: Ints  # as ``_Labels.previous``
 
 
 def find_paths(
-    graph: Graph, pieces: Pieces, waypoints: Waypoints, candidates: Candidates
+    turns: TurnTable, pieces: Pieces, waypoints: Waypoints, candidates: Candidates
 ) -> tuple[Ints, Placements]:
     """A trace ends wherever a waypoint is off the roads, or cannot be reached in time."""
-    count, size, rows = len(waypoints.joined), len(graph.length_m), (2, MAX_CANDIDATES)
+    count, size, rows = len(waypoints.joined), len(turns.length_m), (2, MAX_CANDIDATES)
     placed = Placements(
         np.full(count, -1), np.zeros(count, int), np.zeros(count, bool), np.zeros(count, bool)
     )
@@ -97,10 +97,10 @@ def find_paths(
     )
     never = np.full(size, -1, np.int32)
     labels = _Labels(never, np.empty(size), np.empty_like(never), never.copy())
-    most = len(graph.turn_to) + MAX_CANDIDATES  # In one search, a turn betters a label only once.
+    most = len(turns.turn_to) + MAX_CANDIDATES  # In one search, a turn betters a label only once.
     chains = np.full(_BUCKETS, -1, np.int32), np.empty(most, np.int64)
     queue = _Queue(*chains, np.empty(most), np.empty(most), np.empty(most, np.int32))
-    segments = _decode(graph, _lattice(pieces, waypoints, candidates), alive, labels, queue, placed)
+    segments = _decode(turns, _lattice(pieces, waypoints, candidates), alive, labels, queue, placed)
     return np.array(segments, np.int64), placed
 
 
@@ -125,7 +125,7 @@ def _lattice(pieces: Pieces, waypoints: Waypoints, candidates: Candidates) -> _L
 
 @kernel
 def _decode(
-    graph: Graph,
+    turns: TurnTable,
     lattice: _Lattice,
     alive: _Hypotheses,
     labels: _Labels,
@@ -137,7 +137,7 @@ def _decode(
     count = len(lattice.limit_m)
     for w in range(count + 1):
         if tree and w < count and lattice.limit_m[w] >= 0:
-            best = _search(graph, lattice, w, alive, labels, queue, _stay(graph, lattice, w, alive))
+            best = _search(turns, lattice, w, alive, labels, queue, _stay(turns, lattice, w, alive))
             if best < np.inf:
                 _advance(lattice, w, alive, labels, best, tree, queue.later)
                 continue
@@ -163,7 +163,7 @@ def _start(lattice: _Lattice, w: int, alive: _Hypotheses, tree: Tree) -> None:
 
 
 @borrowing
-def _stay(graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
+def _stay(turns: TurnTable, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
     """Reach the candidates of ``w`` without leaving a segment. Returns the least cost."""
     old, new, best = (w - 1) % 2, w % 2, np.inf
     for k in range(MAX_CANDIDATES):
@@ -176,7 +176,7 @@ def _stay(graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
             lag = -ahead_m / lattice.error_m[w]
             if ahead_m > lattice.limit_m[w] or lag > _MAX_LAG_ERRORS:
                 continue
-            cost = max(ahead_m, 0.0) * graph.cost_per_m[segment]
+            cost = max(ahead_m, 0.0) * turns.cost_per_m[segment]
             cost += COST_UNIT * max(lag - _FREE_LAG_ERRORS, 0.0) ** 2 / 2
             cost = alive.cost[old, j] + np.rint(cost) + lattice.cost[w, k]
             if cost < alive.cost[new, k]:
@@ -188,7 +188,7 @@ def _stay(graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
 
 @borrowing
 def _search(
-    graph: Graph,
+    turns: TurnTable,
     lattice: _Lattice,
     w: int,
     alive: _Hypotheses,
@@ -202,52 +202,52 @@ def _search(
         alive.entering_cost[k], least = np.inf, min(least, alive.cost[old, k])
         if lattice.segment[w, k] >= 0:
             labels.candidate_of[lattice.segment[w, k]] = w
-    # The rest of a route costs at least ``rate`` a metre as the crow flies, less this: for a gap
+    # The rest of a path costs at least ``rate`` a metre as the crow flies, less this: for a gap
     # before the last segment, for rounding, and for a candidate that lies short of the waypoint.
-    rate = graph.least_cost_per_m
-    spared = rate * graph.widest_gap_m + 2 + (rate * lattice.error_m[w]) ** 2 / (2 * COST_UNIT)
-    added, taken, bucket = _set_out(graph, lattice, w, alive, queue, least), 0, 0
+    rate = turns.least_cost_per_m
+    spared = rate * turns.widest_gap_m + 2 + (rate * lattice.error_m[w]) ** 2 / (2 * COST_UNIT)
+    added, taken, bucket = _set_out(turns, lattice, w, alive, queue, least), 0, 0
     while taken < added:
         while queue.first[bucket] < 0:
             bucket += 1
-        route = queue.first[bucket]
-        queue.first[bucket], taken = queue.later[route], taken + 1
-        cost, length_m, origin = queue.cost[route], queue.length_m[route], queue.origin[route]
+        path = queue.first[bucket]
+        queue.first[bucket], taken = queue.later[path], taken + 1
+        cost, length_m, origin = queue.cost[path], queue.length_m[path], queue.origin[path]
         if cost >= best + _BEAM:
             break
         left = origin if origin >= 0 else alive.segment[old, -1 - origin]
-        for turn in range(graph.first_turn[left], graph.first_turn[left + 1]):
-            segment, entry_cost = graph.turn_to[turn], cost + graph.turn_cost[turn]
+        for turn in range(turns.first_turn[left], turns.first_turn[left + 1]):
+            segment, entry_cost = turns.turn_to[turn], cost + turns.turn_cost[turn]
             if labels.waypoint[segment] == w and labels.cost[segment] <= entry_cost:
                 continue
             labels.waypoint[segment], labels.cost[segment] = w, entry_cost
             labels.previous[segment] = origin
-            whole_m, cost_per_m = graph.length_m[segment], graph.cost_per_m[segment]
+            whole_m, cost_per_m = turns.length_m[segment], turns.cost_per_m[segment]
             exit_cost, exit_m = entry_cost + np.rint(whole_m * cost_per_m), length_m + whole_m
-            left_m = _left_m(graph, lattice, w, segment)
+            left_m = _left_m(turns, lattice, w, segment)
             if exit_m + left_m <= limit_m and exit_cost + rate * left_m - spared < best + _BEAM:
                 _add(queue, added, least, exit_cost, exit_m, segment)
                 added += 1
             if labels.candidate_of[segment] == w:
                 cost_to = _enter(lattice, w, alive, segment, entry_cost, length_m, cost_per_m)
                 best = min(best, cost_to)
-    for route in range(added):
-        queue.first[_bucket(queue.cost[route] - least)] = -1
+    for path in range(added):
+        queue.first[_bucket(queue.cost[path] - least)] = -1
     return best
 
 
 @borrowing
 def _set_out(
-    graph: Graph, lattice: _Lattice, w: int, alive: _Hypotheses, queue: _Queue, least: float
+    turns: TurnTable, lattice: _Lattice, w: int, alive: _Hypotheses, queue: _Queue, least: float
 ) -> int:
     """Queue each hypothesis at the end of its segment. Returns how many were near enough."""
     old, added = (w - 1) % 2, 0
     for j in range(MAX_CANDIDATES):
         if alive.cost[old, j] < np.inf:
             segment = alive.segment[old, j]
-            rest_m = graph.length_m[segment] - alive.furthest_m[old, j]
-            cost = alive.cost[old, j] + np.rint(rest_m * graph.cost_per_m[segment])
-            if rest_m + _left_m(graph, lattice, w, segment) <= lattice.limit_m[w]:
+            rest_m = turns.length_m[segment] - alive.furthest_m[old, j]
+            cost = alive.cost[old, j] + np.rint(rest_m * turns.cost_per_m[segment])
+            if rest_m + _left_m(turns, lattice, w, segment) <= lattice.limit_m[w]:
                 _add(queue, added, least, cost, rest_m, -1 - j)
                 added += 1
     return added
@@ -275,10 +275,10 @@ def _enter(
 
 
 @borrowing
-def _left_m(graph: Graph, lattice: _Lattice, w: int, segment: int) -> float:
+def _left_m(turns: TurnTable, lattice: _Lattice, w: int, segment: int) -> float:
     """From the end of a segment straight to ``w``."""
-    x = lattice.position[w, 0] - graph.end[segment, 0]
-    y = lattice.position[w, 1] - graph.end[segment, 1]
+    x = lattice.position[w, 0] - turns.end[segment, 0]
+    y = lattice.position[w, 1] - turns.end[segment, 1]
     return float(np.sqrt(x * x + y * y))
 
 
@@ -288,10 +288,8 @@ def _bucket(extra_cost: float) -> int:
 
 
 @borrowing
-def _add(
-    queue: _Queue, route: int, least: float, cost: float, length_m: float, origin: int
-) -> None:
-    """``route`` is an unused row of the queue, and ``least`` the cost of the first bucket."""
+def _add(queue: _Queue, path: int, least: float, cost: float, length_m: float, origin: int) -> None:
+    """``path`` is an unused row of the queue, and ``least`` the cost of the first bucket."""
     bucket = _bucket(cost - least)
     before, after = -1, queue.first[bucket]
     while after >= 0:
@@ -302,12 +300,12 @@ def _add(
         ):
             break
         before, after = after, queue.later[after]
-    queue.cost[route], queue.length_m[route], queue.origin[route] = cost, length_m, origin
-    queue.later[route] = after
+    queue.cost[path], queue.length_m[path], queue.origin[path] = cost, length_m, origin
+    queue.later[path] = after
     if before < 0:
-        queue.first[bucket] = route
+        queue.first[bucket] = path
     else:
-        queue.later[before] = route
+        queue.later[before] = path
 
 
 @subroutine
@@ -318,11 +316,11 @@ def _advance(
     labels: _Labels,
     best: float,
     tree: Tree,
-    route: Ints,
+    path: Ints,
 ) -> None:
     """Give each candidate within the beam the better of staying and entering, and its nodes.
 
-    ``route`` is room to work in.
+    ``path`` is room to work in.
     """
     old, new = (w - 1) % 2, w % 2
     for k in range(MAX_CANDIDATES):
@@ -334,10 +332,10 @@ def _advance(
             alive.cost[new, k], alive.furthest_m[new, k] = cost, lattice.offset_m[w, k]
             steps, origin = 0, segment
             while origin >= 0:
-                route[steps], steps, origin = origin, steps + 1, labels.previous[origin]
+                path[steps], steps, origin = origin, steps + 1, labels.previous[origin]
             alive.node[new, k] = alive.node[old, -1 - origin]
             for step in range(steps - 1, -1, -1):
-                tree.append((alive.node[new, k], route[step], -1, 0))
+                tree.append((alive.node[new, k], path[step], -1, 0))
                 alive.node[new, k] = len(tree) - 1
         tree.append((alive.node[new, k], segment, w, k))
         alive.node[new, k] = len(tree) - 1

@@ -16,7 +16,7 @@ FADES_MIN = np.array([20, 120, 40, 40], np.float32)  # a vote's weight falls by 
 _FORECAST_FADES_MIN = 2 * FADES_MIN  # A delay outlasts the weight of any one vote for it.
 JAM_FADE_MIN = 30.0
 
-# Where no history has measured them: about what taxis show in a city with signals.
+# Where no history has measured them: about what taxis show in a city with traffic lights.
 ASSUMED_SIGNAL, ASSUMED_NOISE = 0.15, 0.42
 ASSUMED_WEIGHTS = np.array([0.8, 0.3, 0.25, 0.2], np.float32)
 # With next to no history, the areas' delays must also stand for the time of day.

@@ -1,4 +1,4 @@
-"""Each segment's mean time by period. Signals skew a segment's time, so only means add up."""
+"""Each segment's mean time by period. Red lights skew a time, so only means add up."""
 
 from dataclasses import dataclass
 

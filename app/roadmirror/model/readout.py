@@ -2,8 +2,8 @@
 
 A belief is a rank, and ranks lose two things: how far a jam lies beyond anything in the history,
 and that a queue outlasts the rush hour that it began in. So the estimate is F⁻¹(belief) plus a
-weighted sum of *signals*, which are differences from the typical time. A small network sets the
-weights, and the interval, from the *context*. Every signal fades to zero with silence, so no
+weighted sum of *terms*, which are differences from the typical time. A small network sets the
+weights, and the interval, from the *context*. Every term fades to zero with silence, so no
 learned weight can keep a silent road from its typical time.
 """
 
@@ -19,7 +19,7 @@ from roadmirror.model.memory import Evidence, faded
 from roadmirror.model.perceptron import Perceptron
 from roadmirror.model.profiles import HIGH, KNOTS, LOW, MEDIAN, decode, encode
 
-SIGNALS = 9
+TERMS = 9
 CONTEXT = 22
 LEAST_REACH = 0.01  # of an interval, in log time
 _MOST_LOG_STRETCH = 4
@@ -55,7 +55,7 @@ class Inputs(NamedTuple):
     """The readout's view of a ``Situation``. Times are logs; rows are segments."""
 
     decoded: Floats  # the estimate before any learned correction
-    signals: Floats  # (rows, SIGNALS)
+    terms: Floats  # (rows, TERMS)
     context: Floats  # (rows, CONTEXT)
     reach: Floats  # (rows, 2): from the profile's median down to 10% and up to 90%
     limits: Floats  # (rows, 2): an estimate stays between these
@@ -69,7 +69,7 @@ class Inputs(NamedTuple):
         last = memory["last_log_time"]
         reach = np.stack([typical - knots[:, LOW], knots[:, HIGH] - typical]) + LEAST_REACH
         beyond = _beyond_the_profile(seen, recent)
-        signals = np.stack(
+        terms = np.stack(
             [
                 decoded - typical,
                 pin * (memory["log_time"] - typical),
@@ -84,7 +84,7 @@ class Inputs(NamedTuple):
         )
         context = np.stack(
             [
-                *_compressed(signals[:7]) / 2,
+                *_compressed(terms[:7]) / 2,
                 pin * 3,
                 recent * 2,
                 np.tanh(log_odds / 3) * 3,
@@ -102,14 +102,14 @@ class Inputs(NamedTuple):
             ]
         )
         # Without a reading, 0 stands in: the limits are then the profile's own.
-        felt = signals[[1, 2, 6]] / np.maximum(np.stack([pin, recent, seen.support]), 0.2)
+        felt = terms[[1, 2, 6]] / np.maximum(np.stack([pin, recent, seen.support]), 0.2)
         limits = np.stack(
             [
                 np.minimum(knots[:, 0], typical + felt.min(axis=0)),
                 np.maximum(knots[:, KNOTS - 1], typical + felt.max(axis=0)),
             ]
         )
-        return cls(decoded + beyond, signals.T, context.T, reach.T, limits.T)
+        return cls(decoded + beyond, terms.T, context.T, reach.T, limits.T)
 
     @classmethod
     def concat(cls, parts: Sequence["Inputs"]) -> "Inputs":
@@ -141,7 +141,7 @@ def _compressed(log_ratio: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """The perceptron's outputs are a weight for each signal, then the log of how far each end of
+    """The perceptron's outputs are a weight for each term, then the log of how far each end of
     the interval is stretched. All zero, it corrects nothing.
     """
 
@@ -149,7 +149,7 @@ class Readout:
 
     @classmethod
     def plain(cls) -> "Readout":
-        return cls(Perceptron.untrained((CONTEXT, SIGNALS + 2), np.random.default_rng(0)))
+        return cls(Perceptron.untrained((CONTEXT, TERMS + 2), np.random.default_rng(0)))
 
     @property
     def is_plain(self) -> bool:
@@ -157,13 +157,13 @@ class Readout:
 
     def __call__(self, inputs: Inputs) -> tuple[Floats, Floats, Floats]:
         """The 10%, 50% and 90% points, as log travel times."""
-        signal_weights, reach = split_outputs(self.perceptron(inputs.context), inputs)
-        estimate = inputs.decoded + np.einsum("ij,ij->i", signal_weights, inputs.signals)
+        term_weights, reach = split_outputs(self.perceptron(inputs.context), inputs)
+        estimate = inputs.decoded + np.einsum("ij,ij->i", term_weights, inputs.terms)
         estimate = np.clip(estimate, inputs.limits[:, 0], inputs.limits[:, 1])
         return estimate - reach[:, 0], estimate, estimate + reach[:, 1]
 
 
 def split_outputs(outputs: Floats, inputs: Inputs) -> tuple[Floats, Floats]:
-    """The signals' weights, between -1 and 1, and the interval's reach down and up."""
-    stretch = np.exp(np.clip(outputs[:, SIGNALS:], -_MOST_LOG_STRETCH, _MOST_LOG_STRETCH))
-    return np.tanh(outputs[:, :SIGNALS]), inputs.reach * stretch
+    """The terms' weights, between -1 and 1, and the interval's reach down and up."""
+    stretch = np.exp(np.clip(outputs[:, TERMS:], -_MOST_LOG_STRETCH, _MOST_LOG_STRETCH))
+    return np.tanh(outputs[:, :TERMS]), inputs.reach * stretch

@@ -53,7 +53,7 @@ def standardised(features: Floats, limits: Floats) -> Floats:
 
 
 def trip_points(sum_s: Floats, outputs: Floats) -> Floats:
-    """With all outputs zero, the interval is that of taxis in a city with signals."""
+    """With all outputs zero, the interval is that of taxis in a city with traffic lights."""
     median_s = sum_s * np.exp(MOST_CORRECTION * np.tanh(outputs[:, 0]))
     reach = np.minimum(3.3 * np.sqrt(1 / np.maximum(sum_s, 1) + 1 / 1300), 0.7)
     down, up = reach * np.exp(outputs[:, 1:].T.clip(-4, 2))

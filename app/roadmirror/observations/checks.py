@@ -4,12 +4,12 @@ import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.network.edge_ids import segment_ids
+from roadmirror.network.compound_ids import segment_ids
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.quality_marks import reject_marked
 from roadmirror.observations.vehicle_ids import hash_vehicles
-from roadmirror.tables.layouts import MEASURES, METRES_PER_SECOND, SECONDS
+from roadmirror.tables.kinds import MEASURES, METRES_PER_SECOND, SECONDS
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.rows import Rows, quote
 from roadmirror.tables.times import read_times_ms

@@ -20,7 +20,7 @@ from roadmirror.observations.vehicle_ids import hash_vehicles, vehicle_names
 from roadmirror.tables.bodies import body_rows
 from roadmirror.tables.files import read_files, table_rows
 from roadmirror.tables.flags import read_flags
-from roadmirror.tables.layouts import FIXES, TIME_COLUMNS
+from roadmirror.tables.kinds import FIXES, TIME_COLUMNS
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport, Rejection

@@ -12,7 +12,7 @@ from google.transit.gtfs_realtime_pb2 import FeedMessage
 from roadmirror.errors import InputError
 from roadmirror.tables.bodies import check_container_count
 from roadmirror.tables.decoding import marked_encoding
-from roadmirror.tables.layouts import header_key
+from roadmirror.tables.kinds import header_key
 from roadmirror.tables.records import check_row_count, load_document, record_rows
 from roadmirror.tables.rows import ReadContext, Rows
 

@@ -11,15 +11,15 @@ import polars as pl
 
 from roadmirror.arrays import Ints
 from roadmirror.errors import InputError
-from roadmirror.network.edge_ids import segment_ids
+from roadmirror.network.compound_ids import segment_ids
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.checks import check_observations, measure_columns
 from roadmirror.observations.fixes import fix_rows, read_fixes
-from roadmirror.observations.reading import read_observations
+from roadmirror.observations.parsing import read_observations
 from roadmirror.observations.wide import LongOrWide
 from roadmirror.tables.files import read_files, table_rows
-from roadmirror.tables.layouts import FIXES, NETWORK, OBSERVATIONS
+from roadmirror.tables.kinds import FIXES, NETWORK, OBSERVATIONS
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.rows import Rows, is_bare_id
@@ -28,7 +28,7 @@ Kind: TypeAlias = Literal["fixes", "observations", "segments"]
 
 
 @dataclass
-class Summary:
+class FileSummary:
     vehicles: set[int] = field(default_factory=set)
     segments: set[str] = field(default_factory=set)
     span_ms: list[int] = field(default_factory=list)  # the first and the last time
@@ -50,15 +50,15 @@ def find_kind(path: Path, options: ReadOptions, network: Network | None) -> Kind
         (NETWORK, table_rows),
     )
     found, faults = {}, []
-    for layout, reader in readers:
+    for table_kind, reader in readers:
         try:
             with suppress(StopIteration):
                 chunks = read_files(
-                    [path], layout, options, ReadReport(), lambda rows: rows, reader
+                    [path], table_kind, options, ReadReport(), lambda rows: rows, reader
                 )
-                found[layout.name] = next(chunks).context
+                found[table_kind.name] = next(chunks).context
         except InputError as error:
-            faults.append((layout.name, error))
+            faults.append((table_kind.name, error))
     if "observations" in found and not (
         "fixes" in found and is_bare_id(found["observations"].headers.get("segment_id", "id"))
     ):
@@ -73,8 +73,8 @@ def find_kind(path: Path, options: ReadOptions, network: Network | None) -> Kind
 
 def summarise_fixes(
     path: Path, options: ReadOptions, report: ReadReport, network: Network | None
-) -> Summary:
-    summary = Summary()
+) -> FileSummary:
+    summary = FileSummary()
     for fixes in read_fixes([path], options, report, network.area if network else None):
         summary.add(fixes["vehicle"].to_numpy(), fixes["time_ms"].to_numpy())
         summary.not_in_traffic += fixes.height - int(fixes["in_traffic"].sum())
@@ -85,8 +85,8 @@ def summarise_fixes(
 
 def summarise_observations(
     path: Path, options: ReadOptions, report: ReadReport, network: Network | None
-) -> Summary:
-    summary = Summary()
+) -> FileSummary:
+    summary = FileSummary()
     chunks: Iterator[tuple[Observations, Network]]
     if network:
         chunks = ((rows, network) for rows in read_observations([path], network, options, report))

@@ -7,7 +7,7 @@ import numpy as np
 
 from roadmirror.arrays import Bools
 from roadmirror.tables.flags import read_flags
-from roadmirror.tables.layouts import header_key
+from roadmirror.tables.kinds import header_key
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.rows import Rows
 
@@ -37,7 +37,7 @@ def _between(low: float, high: float) -> _Test:
 
 
 class _Mark(NamedTuple):
-    column: str  # whose other spellings are in the layout
+    column: str  # whose other spellings are in the kind of table
     test: _Test
     code: str
     meaning: str

@@ -9,7 +9,7 @@ import pyproj
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.errors import InputError
-from roadmirror.tables.layouts import ROUNDED_ID, SECOND_VEHICLE_ID
+from roadmirror.tables.kinds import ROUNDED_ID, SECOND_VEHICLE_ID
 from roadmirror.tables.rows import Rows
 
 _FEWEST_TO_JUDGE = 5

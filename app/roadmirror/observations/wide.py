@@ -8,7 +8,7 @@ import polars as pl
 
 from roadmirror.errors import InputError
 from roadmirror.network.segments import Network
-from roadmirror.tables.layouts import OBSERVATIONS, TIME_COLUMNS, Binding, Layout, Renames
+from roadmirror.tables.kinds import OBSERVATIONS, TIME_COLUMNS, Binding, Renames, TableKind
 from roadmirror.tables.rows import Rows
 
 _SEGMENT_MARK = "#"  # before a segment's id, to keep it apart from our own column names
@@ -16,7 +16,7 @@ _INDEX_HEADERS = ("", "index", "Unnamed: 0", "__index_level_0__")  # as pandas w
 
 
 @dataclass(frozen=True, eq=False)
-class LongOrWide(Layout):
+class LongOrWide(TableKind):
     """Observations, in a table that is wide if its headers are segments of the network."""
 
     network: Network

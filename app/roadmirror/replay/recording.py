@@ -11,7 +11,7 @@ from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 from roadmirror.observations.fixes import read_fixes
 from roadmirror.observations.inspection import find_kind
-from roadmirror.observations.reading import read_observations
+from roadmirror.observations.parsing import read_observations
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 

@@ -54,7 +54,7 @@ class Timetable(NamedTuple):
         return cls(np.array(mean_s[None], np.float32), 1.0, 0.0, *none)
 
 
-class _Links(NamedTuple):
+class _TurnCosts(NamedTuple):
     """The allowed turns out of segment s are ``first[s]`` up to ``first[s + 1]``."""
 
     first: Ints
@@ -90,7 +90,7 @@ class RoadGraph:
         kept = np.flatnonzero(allowed[:-1])
         # A history of sensors says nothing of which roads drivers take.
         visits = model.visits if model.learnt_turns or not model.has_history else np.inf
-        self._links = _Links(
+        self._turn_costs = _TurnCosts(
             np.searchsorted(source[kept], np.arange(len(network) + 1)).astype(np.int32),
             target[kept],
             turns.before[kept],
@@ -105,9 +105,11 @@ class RoadGraph:
     @cached_property
     def in_main_part(self) -> Bools:
         """The segments of the largest part in which each can be reached from every other."""
-        links, size = self._links, len(self._links.visits)
-        passable = np.isfinite(links.dislike[links.target])
-        matrix = sparse.csr_array((passable, links.target, links.first), (size, size), copy=True)
+        turn_costs, size = self._turn_costs, len(self._turn_costs.visits)
+        passable = np.isfinite(turn_costs.dislike[turn_costs.target])
+        matrix = sparse.csr_array(
+            (passable, turn_costs.target, turn_costs.first), (size, size), copy=True
+        )
         matrix.eliminate_zeros()
         _, part = csgraph.connected_components(matrix, connection="strong")
         return np.asarray(part == np.bincount(part).argmax())
@@ -117,10 +119,10 @@ class RoadGraph:
         ends = [
             (near.segment.astype(np.int32), near.share.astype(float)) for near in (origins, goals)
         ]
-        links = self._links
+        turn_costs = self._turn_costs
         # A segment is followed once, so each turn adds to the heap at most once.
-        labels = _Labels.none(len(links.visits), len(links.target) + len(origins))
-        backwards, origin, goal = _cheapest(links, times, labels, *ends[0], *ends[1])
+        labels = _Labels.none(len(turn_costs.visits), len(turn_costs.target) + len(origins))
+        backwards, origin, goal = _cheapest(turn_costs, times, labels, *ends[0], *ends[1])
         if goal < 0:
             return None
         shares = float(origins.share[origin]), float(goals.share[goal])
@@ -155,7 +157,7 @@ class _Labels(NamedTuple):
 
 @kernel
 def _cheapest(
-    links: _Links,
+    turn_costs: _TurnCosts,
     times: Timetable,
     labels: _Labels,
     origins: Ints,
@@ -164,7 +166,7 @@ def _cheapest(
     ends: Floats,
 ) -> tuple[list[int], int, int]:
     """The path backwards, and which origin and goal it joins."""
-    goal, at = _dijkstra(links, times, labels, origins, starts, goals, ends)
+    goal, at = _dijkstra(turn_costs, times, labels, origins, starts, goals, ends)
     backwards = [goals[goal] + 0]  # in 64 bits, like the rest
     while at >= 0:
         backwards.append(at)
@@ -174,7 +176,7 @@ def _cheapest(
 
 @borrowing
 def _dijkstra(
-    links: _Links,
+    turn_costs: _TurnCosts,
     times: Timetable,
     labels: _Labels,
     origins: Ints,
@@ -187,7 +189,7 @@ def _dijkstra(
     best, best_goal, best_from, waiting = np.inf, -1, -1, 0
     for origin, segment in enumerate(origins):
         whole_s = float(times.mean_s[_slot(times, times.depart_s), segment])
-        rate = _rate(links, times, segment, times.depart_s)
+        rate = _rate(turn_costs, times, segment, times.depart_s)
         for goal in range(len(goals)):
             direct = _part(whole_s * rate, ends[goal] - starts[origin])
             if goals[goal] == segment and ends[goal] >= starts[origin] and direct < best:
@@ -206,14 +208,16 @@ def _dijkstra(
             continue
         time_s = leave_s[segment]
         slot = _slot(times, time_s)
-        for turn in range(links.first[segment], links.first[segment + 1]):
-            target = links.target[turn]
-            if links.ends_forbidden[turn] and _is_forbidden(links, previous, segment, target):
+        for turn in range(turn_costs.first[segment], turn_costs.first[segment + 1]):
+            target = turn_costs.target[turn]
+            if turn_costs.ends_forbidden[turn] and _is_forbidden(
+                turn_costs, previous, segment, target
+            ):
                 continue
-            queue_s = driven_s[segment] * (links.before[turn] - 1)
-            next_s = float(times.mean_s[slot, target]) * links.after[turn]
-            step = next_s * _rate(links, times, target, time_s)
-            at_start = so_far + (links.cost_s[turn] + queue_s) * (driven_s[segment] > 0)
+            queue_s = driven_s[segment] * (turn_costs.before[turn] - 1)
+            next_s = float(times.mean_s[slot, target]) * turn_costs.after[turn]
+            step = next_s * _rate(turn_costs, times, target, time_s)
+            at_start = so_far + (turn_costs.cost_s[turn] + queue_s) * (driven_s[segment] > 0)
             for goal in range(len(goals)):
                 if goals[goal] == target:
                     total = at_start + step * ends[goal] if ends[goal] > 0 else so_far
@@ -258,7 +262,7 @@ def _slot(times: Timetable, time_s: float) -> int:
 
 
 @borrowing
-def _rate(links: _Links, times: Timetable, segment: int, time_s: float) -> float:
+def _rate(turn_costs: _TurnCosts, times: Timetable, segment: int, time_s: float) -> float:
     """The cost of a second on a segment that is entered then."""
     closed = times.closed
     row, above = 0, len(closed)
@@ -269,8 +273,8 @@ def _rate(links: _Links, times: Timetable, segment: int, time_s: float) -> float
         if closed[row, 1] <= time_s < closed[row, 2]:
             return np.inf
         row += 1
-    seen = links.visits[segment] + times.votes[segment]
-    return float(links.dislike[segment] * (1 + _DOUBT / np.sqrt(1 + seen)))
+    seen = turn_costs.visits[segment] + times.votes[segment]
+    return float(turn_costs.dislike[segment] * (1 + _DOUBT / np.sqrt(1 + seen)))
 
 
 @borrowing
@@ -280,8 +284,8 @@ def _part(whole: float, share: float) -> float:
 
 
 @borrowing
-def _is_forbidden(links: _Links, previous: Ints, segment: int, target: int) -> bool:
-    for path in links.forbidden:
+def _is_forbidden(turn_costs: _TurnCosts, previous: Ints, segment: int, target: int) -> bool:
+    for path in turn_costs.forbidden:
         if path[0] == target:
             at, step = segment, 1
             while step < len(path) and at >= 0 and path[step] == at:

@@ -34,7 +34,9 @@ class Health:
         if isinstance(error, RoadmirrorError):
             known, trace = error, None
         else:
-            message = f"An unexpected error interrupted {part}. The server's log has the details."
+            message = (
+                f"An unexpected error interrupted {part}. The server's output has the details."
+            )
             code = "cycle_failed" if part == "cycles" else f"{part}_failed"
             known, trace = RoadmirrorError(message, code), error
         fault = known.code, str(known)

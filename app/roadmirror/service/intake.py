@@ -13,7 +13,7 @@ from roadmirror.matching.road_index import can_match
 from roadmirror.model.model import Model
 from roadmirror.network.segments import Network
 from roadmirror.observations.fixes import parse_fixes
-from roadmirror.observations.reading import parse_observations
+from roadmirror.observations.parsing import parse_observations
 from roadmirror.service.clock import Clock, ManualClock, iso
 from roadmirror.service.health import Health
 from roadmirror.service.metrics import Metrics

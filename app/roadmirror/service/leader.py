@@ -8,11 +8,11 @@ from roadmirror.errors import StateError
 from roadmirror.log import batches, cache, networks
 from roadmirror.log.counters import Counters, read_counters, transaction
 from roadmirror.log.database import Lease
-from roadmirror.service.candidate import Candidate
 from roadmirror.service.clock import ManualClock, iso
 from roadmirror.service.fix_matching import FixMatching
 from roadmirror.service.log_engine import LogEngine
-from roadmirror.service.publication import Publication
+from roadmirror.service.next_model import NextModel
+from roadmirror.service.publisher import Publication
 from roadmirror.service.replica import Replica
 
 logger = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ _SMALL_STEP_MS = 60_000
 # Cycles are never further apart than a slot, so a longer gap is downtime or a wrong clock.
 _JUMP_MS = 3_600_000
 # A new model that is ready this soon serves the very next cycle.
-_CANDIDATE_WAIT_S = 1.0
+_NEXT_MODEL_WAIT_S = 1.0
 
 
 class Leader:
@@ -33,7 +33,7 @@ class Leader:
         self._replica = replica
         self._matching = FixMatching(replica.database, lease, replica.metrics)
         self._log_engine: LogEngine | None = None
-        self._candidate: Candidate | None = None
+        self._next_model: NextModel | None = None
         self._trust_checkpoint = True
         self._provisional = False  # the last cycle ran on a manual clock that was not set yet
         self._news_at_s = -math.inf
@@ -63,18 +63,18 @@ class Leader:
     def _has_new_model(self) -> bool:
         """Begin to prepare the model that the store offers, and say whether that has ended."""
         version, latest = self._replica.models.offer(), self._replica.publisher.latest
-        if self._candidate and self._candidate.version != version:
-            self.drop_candidate()
-        if version and latest and self._log_engine and not self._candidate:
-            self._candidate = Candidate(self._replica, version, latest)
-            return self._candidate.is_done(_CANDIDATE_WAIT_S)
-        return bool(self._candidate and self._candidate.is_done())
+        if self._next_model and self._next_model.version != version:
+            self.drop_next_model()
+        if version and latest and self._log_engine and not self._next_model:
+            self._next_model = NextModel(self._replica, version, latest)
+            return self._next_model.is_done(_NEXT_MODEL_WAIT_S)
+        return bool(self._next_model and self._next_model.is_done())
 
-    def drop_candidate(self, wait: bool = False) -> None:
-        candidate, self._candidate = self._candidate, None
-        if candidate:
-            candidate.cancel()
-            candidate.is_done(None if wait else 0)
+    def drop_next_model(self, wait: bool = False) -> None:
+        next_model, self._next_model = self._next_model, None
+        if next_model:
+            next_model.cancel()
+            next_model.is_done(None if wait else 0)
 
     def _now_ms(self, counters: Counters) -> int:
         clock = self._replica.clock
@@ -110,7 +110,7 @@ class Leader:
     def _cycle(self, now_ms: int, requests: int) -> None:
         replica = self._replica
         counters = self._begin(now_ms)
-        log_engine = self._try_candidate(counters, now_ms) or self._advance(counters, now_ms)
+        log_engine = self._try_next_model(counters, now_ms) or self._advance(counters, now_ms)
         publication = self._announce(log_engine, counters, requests)
         if log_engine.model is not replica.models.current:
             replica.models.adopt(log_engine.model)
@@ -153,7 +153,7 @@ class Leader:
                 cache.drop_checkpoint(session)
             if reopened or unset != self._provisional:
                 self._log_engine = None
-                self.drop_candidate()
+                self.drop_next_model()
         self._provisional = unset
         self._note_jump(step_ms, now_ms)
         return counters
@@ -182,18 +182,18 @@ class Leader:
         self._trust_checkpoint = True
         return log_engine
 
-    def _try_candidate(self, counters: Counters, now_ms: int) -> LogEngine | None:
+    def _try_next_model(self, counters: Counters, now_ms: int) -> LogEngine | None:
         """A model enters service only once it has run a cycle on all that the log holds."""
-        if not (self._candidate and self._candidate.is_done()):
+        if not (self._next_model and self._next_model.is_done()):
             return None
-        candidate, self._candidate = self._candidate, None
+        next_model, self._next_model = self._next_model, None
         try:
-            log_engine = candidate.engine()
+            log_engine = next_model.engine()
             log_engine.cycle(counters.last_row, now_ms)
         except StateError:
             raise
         except Exception as error:
-            self._replica.models.refuse(candidate.version, error)
+            self._replica.models.refuse(next_model.version, error)
             return None
         return log_engine
 

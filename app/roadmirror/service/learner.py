@@ -12,7 +12,7 @@ from roadmirror.learning.jobs import LearningJob, LearningResult, RunningJob
 from roadmirror.learning.versions import learnt_at
 from roadmirror.model.calendar import DAY_MS
 from roadmirror.model.store import ModelStore
-from roadmirror.service.publication import Publication
+from roadmirror.service.publisher import Publication
 from roadmirror.service.replica import Replica
 from roadmirror.service.settings import Settings
 from roadmirror.tables.options import check_timezone

@@ -3,11 +3,41 @@
 import logging
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
+from roadmirror.engine.snapshot import Snapshot
 from roadmirror.errors import RoadmirrorError, StateError
-from roadmirror.service.publication import Publication
+from roadmirror.log.cache import Announcement
+from roadmirror.log.counters import Counters
+from roadmirror.service.score import LiveScore
 
 logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Publication:
+    """A snapshot and its place in the log. It is the same on every replica."""
+
+    snapshot: Snapshot
+    announcement: Announcement
+
+    @property
+    def cycle(self) -> int:
+        return self.announcement.cycle
+
+    @cached_property
+    def score(self) -> LiveScore:
+        return LiveScore.from_json(self.announcement.score)
+
+    def lacks_news(self, counters: Counters) -> bool:
+        return counters.last_row != self.announcement.last_row
+
+    def is_overtaken(self, counters: Counters, now_ms: int) -> bool:
+        """Whether a cycle is due at once: a client asked for one, or this is another slot."""
+        in_slot = 0 <= now_ms - self.snapshot.slot_start_ms < self.snapshot.model.slot_ms
+        return counters.requests > self.announcement.requests or not in_slot
+
 
 Subscriber = Callable[[Publication], object]
 
@@ -62,6 +92,6 @@ class Publisher:
             if self._failure and self._failure is not earlier:
                 raise StateError(str(self._failure), self._failure.code)
         raise StateError(
-            f"No cycle finished within {timeout_s:.0f} s. See the leading server's log.",
+            f"No cycle finished within {timeout_s:.0f} s. See the leading server's output.",
             "cycle_failed",
         )

@@ -9,8 +9,7 @@ from roadmirror.log.database import Database
 from roadmirror.service.clock import Clock, ManualClock
 from roadmirror.service.health import Health
 from roadmirror.service.metrics import Metrics
-from roadmirror.service.publication import Publication
-from roadmirror.service.publisher import Publisher
+from roadmirror.service.publisher import Publication, Publisher
 from roadmirror.service.serving_model import ServingModel
 from roadmirror.service.settings import Settings
 

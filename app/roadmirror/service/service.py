@@ -22,14 +22,13 @@ from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore
 from roadmirror.service.clock import Clock, ManualClock, WallClock, iso
 from roadmirror.service.closure_list import ClosureList
-from roadmirror.service.feed_reading import Feeds, checked_feed_urls
+from roadmirror.service.feed_readers import Feeds, checked_feed_urls
 from roadmirror.service.health import Health, Status
 from roadmirror.service.intake import Intake, Receipt
 from roadmirror.service.leader import Leader
 from roadmirror.service.learner import Learner, prepare_store
 from roadmirror.service.metrics import Metrics
-from roadmirror.service.publication import Publication
-from roadmirror.service.publisher import Publisher, Subscriber
+from roadmirror.service.publisher import Publication, Publisher, Subscriber
 from roadmirror.service.replica import Replica
 from roadmirror.service.serving_model import ServingModel
 from roadmirror.service.settings import Settings
@@ -109,7 +108,7 @@ class Service:
         leader, self._leader = self._leader, None
         with closing(self._replica.database), suppress(StateError):  # the log can rebuild it
             if leader:
-                leader.drop_candidate(wait=True)
+                leader.drop_next_model(wait=True)
                 leader.save()
         self._publisher.fail(StateError("The service has stopped."))
 
@@ -222,7 +221,7 @@ class Service:
             lease = None if abstaining else self._replica.database.lead()
         finally:
             if self._leader and self._leader.lease is not lease:
-                self._leader.drop_candidate()
+                self._leader.drop_next_model()
                 self._leader = None
                 self.feeds.stop()
                 self._health.forget("model", "matching", "housekeeping")

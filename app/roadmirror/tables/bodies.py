@@ -8,7 +8,7 @@ from roadmirror.errors import InputError
 from roadmirror.tables import records
 from roadmirror.tables.decoding import marked_encoding, stray_bytes_as_western
 from roadmirror.tables.delimited import delimited_rows
-from roadmirror.tables.layouts import Layout
+from roadmirror.tables.kinds import TableKind
 from roadmirror.tables.options import ReadOptions, check_encoding
 from roadmirror.tables.records import check_row_count
 from roadmirror.tables.rows import ReadContext, Rows, quote
@@ -21,7 +21,7 @@ _LINES_A_ROW, _CONTAINERS_A_ROW, _SLACK = 3, 8, 100
 
 
 def body_rows(
-    body: bytes, content_type: str, layout: Layout, options: ReadOptions, max_rows: int
+    body: bytes, content_type: str, table_kind: TableKind, options: ReadOptions, max_rows: int
 ) -> Rows:
     """The rows of a body in CSV or one of the JSON forms."""
     content_type = content_type.lower().strip()
@@ -31,7 +31,7 @@ def body_rows(
             "as the body itself (with curl, --data-binary @FILE).",
             "unsupported_media_type",
         )
-    context = ReadContext(layout, options, is_request=True)
+    context = ReadContext(table_kind, options, is_request=True)
     text = _as_utf8(body, content_type, options)
     if not text or text.isspace():
         raise InputError("The body is empty. Send JSON, JSON Lines or CSV.", "empty_body")
@@ -78,7 +78,10 @@ def _csv_rows(text: bytes, context: ReadContext, max_rows: int) -> Rows:
     _check_line_count(text, max_rows)
     rows = next(delimited_rows([text.decode() + "\n"], context))
     if len(rows.cells) < 2:
-        usual = [next(iter(context.layout.synonyms)), *(g[0] for g in context.layout.required)]
+        usual = [
+            next(iter(context.table_kind.synonyms)),
+            *(g[0] for g in context.table_kind.required),
+        ]
         raise InputError(
             "The body is neither JSON nor CSV with a header such as "
             f"{','.join(dict.fromkeys(usual))}. "

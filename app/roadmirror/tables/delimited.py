@@ -81,7 +81,7 @@ def _find_header(text: str, context: ReadContext) -> _Header:
             while names and not names[-1]:
                 names.pop()
             header = _Header(separator, row, names)
-            known = context.layout.recognised(names, context.options.columns)
+            known = context.table_kind.recognised(names, context.options.columns)
             if known >= _SURE_COLUMNS:
                 return header
             candidates.append((known, sum(map(bool, names)), header))

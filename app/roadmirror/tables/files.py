@@ -15,7 +15,7 @@ from roadmirror.errors import InputError
 from roadmirror.tables import records
 from roadmirror.tables.decoding import text_blocks
 from roadmirror.tables.delimited import delimited_rows
-from roadmirror.tables.layouts import NETWORK, Layout
+from roadmirror.tables.kinds import NETWORK, TableKind
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.rows import ReadContext, Rows
@@ -60,7 +60,7 @@ def table_rows(file: IO[bytes], context: ReadContext) -> Iterator[Rows]:
 
 def read_files(
     paths: Iterable[Path],
-    layout: Layout,
+    table_kind: TableKind,
     options: ReadOptions,
     report: ReadReport,
     check: Callable[[Rows], Checked],
@@ -76,7 +76,7 @@ def read_files(
     skipped = []
     found_table = False
     for source in find_sources(paths, report.warn):
-        context = ReadContext(layout, options, source.name, report, window=window)
+        context = ReadContext(table_kind, options, source.name, report, window=window)
         rows_before = own.rows_read
         try:
             with naming_faults(source.name), source.open() as file:
@@ -91,7 +91,7 @@ def read_files(
         except InputError as error:
             is_partly_read = own.rows_read > rows_before
             # A network with a part missing would be wrong, and other tables are only shorter.
-            is_dispensable = layout is not NETWORK and error.code in _DAMAGED_FILE
+            is_dispensable = table_kind is not NETWORK and error.code in _DAMAGED_FILE
             is_other_file = error.code in _OTHER_FILE and not is_partly_read
             if not (source.is_listed and (is_other_file or is_dispensable)):
                 raise
@@ -99,7 +99,7 @@ def read_files(
             skipped.append(str(error))
             report.warn(f"Skipped {'the rest of ' * is_partly_read}{error}")
     if paths and not found_table:
-        lines = [f"{', '.join(map(str, paths))} holds no table of {layout.name}.", *skipped[:3]]
+        lines = [f"{', '.join(map(str, paths))} holds no table of {table_kind.name}.", *skipped[:3]]
         raise InputError("\n".join(lines), "no_table")
     if window is None:
         own.require_usable_rows(paths)

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 from zoneinfo import available_timezones
 
 from roadmirror.errors import InputError
-from roadmirror.tables.layouts import MEASURES, check_column_name
+from roadmirror.tables.kinds import MEASURES, check_column_name
 
 SpeedUnit: TypeAlias = Literal["kmh", "mph", "mps"]
 DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]

@@ -20,7 +20,7 @@ class Rejection:
 
 @dataclass
 class ReadReport:
-    """The account of one command's reading, filled in by the readers as they go."""
+    """The account of what one command read, filled in by the readers as they go."""
 
     rows_read: int = 0
     dropped: dict[str, int] = field(default_factory=dict)  # rows by code

@@ -74,7 +74,7 @@ def document_records(text: bytes, context: ReadContext) -> list[Any]:
 def _names_a_vehicle(envelope: Record, context: ReadContext) -> bool:
     """As in ``{"device_id": 7, "fixes": [...]}``. A bare ``id`` there is that of the batch."""
     names = [name for name in envelope if name != "id"]
-    return "vehicle_id" in context.layout.bind(names, context.options.columns)
+    return "vehicle_id" in context.table_kind.bind(names, context.options.columns)
 
 
 def line_records(lines: Iterable[bytes]) -> list[Any]:
@@ -150,13 +150,13 @@ def _unnested(
     records: list[Record], context: ReadContext, max_rows: int | None
 ) -> tuple[list[Record], Ints]:
     """Flat rows, and the record that each came from."""
-    layout, renames = context.layout, context.options.columns
+    table_kind, renames = context.table_kind, context.options.columns
 
     @cache
     def makes_a_row(name: str) -> bool:
         if context.is_request and makes_a_row.cache_info().currsize > MAX_KEYS:
             raise _too_many_keys()
-        return not layout.bind([name], renames).keys().isdisjoint(layout.required[-1])
+        return not table_kind.bind([name], renames).keys().isdisjoint(table_kind.required[-1])
 
     rows, parent = [], []
     for number, record in enumerate(records):

@@ -9,7 +9,7 @@ import polars as pl
 
 from roadmirror.arrays import Bools, Ints
 from roadmirror.errors import InputError
-from roadmirror.tables.layouts import SECOND_VEHICLE_ID, Binding, Layout, header_key, list_headers
+from roadmirror.tables.kinds import SECOND_VEHICLE_ID, Binding, TableKind, header_key, list_headers
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import EXAMPLES_KEPT, ReadReport, Rejection
 
@@ -24,7 +24,7 @@ MOST_OTHER_COLUMNS = 100
 class ReadContext:
     """One file or body being read, and what its rows have shown of its conventions so far."""
 
-    layout: Layout
+    table_kind: TableKind
     options: ReadOptions
     name: str = "The body"
     report: ReadReport = field(default_factory=ReadReport)
@@ -39,16 +39,18 @@ class ReadContext:
     date_orders: set[str] = field(default_factory=lambda: {"dmy", "mdy", "ymd"})  # still possible
 
     def bind(self, header: Sequence[str]) -> Binding:
-        binding = self.layout.bind(header, self.options.columns)
+        binding = self.table_kind.bind(header, self.options.columns)
         self.header = header
         self.headers = {ours: header[positions[0]] for ours, positions in binding.items()}
         if not self.is_request:
             self.report.columns |= {
-                ours: quote(self.headers[ours]) for ours in self.layout.synonyms if ours in binding
+                ours: quote(self.headers[ours])
+                for ours in self.table_kind.synonyms
+                if ours in binding
             }
-            self.layout.require(binding, header)
+            self.table_kind.require(binding, header)
         for ours, yours in self.options.columns:
-            if ours in self.layout.synonyms and ours not in binding:
+            if ours in self.table_kind.synonyms and ours not in binding:
                 self.warn(f"no column is named {yours!r}, so --column {ours}= was not used.")
         if others := [p for p in binding.get("vehicle_id", [])[1:] if not is_bare_id(header[p])]:
             binding[SECOND_VEHICLE_ID] = others[:1]

@@ -13,7 +13,7 @@ from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.errors import InputError
 from roadmirror.tables.dates import DAY_MS, spell_out
 from roadmirror.tables.iso import ISO_SHAPE, read_iso
-from roadmirror.tables.layouts import OBSERVATIONS, header_key
+from roadmirror.tables.kinds import OBSERVATIONS, header_key
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.rows import ReadContext, Rows, quote
 from roadmirror.tables.zones import both_instants, settle_by_order

@@ -8,7 +8,7 @@ from polars.testing import assert_frame_equal
 
 from roadmirror.api.responses import formats
 from roadmirror.api.responses.schemas import Prediction, PredictionList
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network
 from tests.api.answers import problem

@@ -16,7 +16,7 @@ import pytest
 import shapely
 from playwright.sync_api import expect
 
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.network.segments import Network
 from tests.brokers import web_feed

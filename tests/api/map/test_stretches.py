@@ -15,7 +15,7 @@ import shapely
 
 from roadmirror.api.map import stretches
 from roadmirror.api.map.streets import Streets
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.closures import Closure
 from roadmirror.engine.predictions import at_rest
 from roadmirror.network.segments import Network

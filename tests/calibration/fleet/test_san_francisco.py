@@ -8,8 +8,8 @@ from benchmarks import san_francisco
 from benchmarks.fleet import LIVE_FROM_MS, matched, streets
 from roadmirror.api.app import create_app
 from roadmirror.api.settings import load_settings
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.model.store import ModelStore
 from roadmirror.service.service import Service
 from roadmirror.tables.writing import csv_bytes

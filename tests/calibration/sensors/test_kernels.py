@@ -10,7 +10,7 @@ from roadmirror.calibration.sensors import correlation
 from roadmirror.calibration.sensors.quantiles import Smoothing, _quantiles
 from roadmirror.calibration.training import gradients, untrained
 from roadmirror.model.profiles import KNOT_LEVELS
-from roadmirror.model.readout import CONTEXT, SIGNALS, Inputs
+from roadmirror.model.readout import CONTEXT, TERMS, Inputs
 from roadmirror.observations.slots import Readings
 
 
@@ -59,14 +59,14 @@ def test_couplings_stay_below_the_instability_however_strong_they_are_asked(skel
 
 
 def test_the_gradient_of_the_estimate_agrees_with_finite_differences(monkeypatch):
-    monkeypatch.setattr("roadmirror.calibration.training._SIGNAL_WEIGHT_COST", 0)
+    monkeypatch.setattr("roadmirror.calibration.training._TERM_WEIGHT_COST", 0)
     rng = np.random.default_rng(3)
     readout, limits = untrained(rng), np.tile([-99.0, 99.0], (50, 1))
-    readout.perceptron.weights[-1][:, :SIGNALS] = rng.normal(
-        0, 0.3, (len(readout.perceptron.weights[-1]), SIGNALS)
+    readout.perceptron.weights[-1][:, :TERMS] = rng.normal(
+        0, 0.3, (len(readout.perceptron.weights[-1]), TERMS)
     )
-    signals, context = rng.normal(size=(50, SIGNALS)), rng.normal(size=(50, CONTEXT))
-    inputs, truth = Inputs(np.zeros(50), signals, context, np.ones((50, 2)), limits), np.ones(50)
+    terms, context = rng.normal(size=(50, TERMS)), rng.normal(size=(50, CONTEXT))
+    inputs, truth = Inputs(np.zeros(50), terms, context, np.ones((50, 2)), limits), np.ones(50)
     slopes = gradients(readout, inputs, truth)
     for weights, slope in zip(readout.perceptron.weights, slopes, strict=False):
         before = np.abs(readout(inputs)[1] - truth).sum()

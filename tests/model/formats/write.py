@@ -8,8 +8,8 @@ from pathlib import Path
 
 import polars as pl
 
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.calibration.sensors.paper import calibrate_paper
 from roadmirror.model.format import FORMAT_VERSION
 from roadmirror.model.store import ModelStore

@@ -14,7 +14,7 @@ from roadmirror.engine.snapshot import MAX_HORIZON_MIN, Snapshot
 from roadmirror.errors import InputError, TooLargeError
 from roadmirror.routing.routes import Planner, Route
 from roadmirror.service.clock import iso
-from roadmirror.service.publication import Publication
+from roadmirror.service.publisher import Publication
 from roadmirror.service.service import Service
 from roadmirror.tables.times import parse_time_ms
 
@@ -144,7 +144,7 @@ class BatchAnswer(BaseModel):
 @router.post("/routes", response_model=RouteAnswer, responses=problems.documented(422))
 def find_route(wanted: RouteRequest, service: ServiceDep, latest: LatestDep) -> Response:
     """Each segment is taken at the forecast for when the vehicle reaches it."""
-    return _json(_Answers(service, latest, details=True).to(wanted))
+    return _json(_RouteAnswers(service, latest, details=True).to(wanted))
 
 
 @router.post("/routes/batch", response_model=BatchAnswer, responses=problems.documented(422))
@@ -155,7 +155,7 @@ def find_routes(batch: BatchRequest, service: ServiceDep, latest: LatestDep) -> 
             f"The batch has {len(batch.routes):,} routes. Send at most {MAX_ROUTES} at a time.",
             "too_many_routes",
         )
-    answers, routes = _Answers(service, latest, details=batch.details), []
+    answers, routes = _RouteAnswers(service, latest, details=batch.details), []
     for wanted in batch.routes:
         try:
             routes.append(answers.to(RouteRequest.model_validate(wanted)))
@@ -171,7 +171,7 @@ def _json(answer: dict[str, Any]) -> Response:
     return Response(orjson.dumps(answer, option=orjson.OPT_UTC_Z), media_type="application/json")
 
 
-class _Answers:
+class _RouteAnswers:
     """For one request. Routes that follow each other and leave together share a planner."""
 
     def __init__(self, service: Service, latest: Publication, *, details: bool) -> None:

@@ -51,7 +51,7 @@ def city(model: Model) -> dict[str, Any]:
         "osm": network.segments["osm_nodes"].null_count() < len(network),
         "recent_min": _recent_s(model) / 60,
         "slot_min": model.calendar.slot_min,
-        # A vehicle's times include its waits at signals, so it is always far below the limit.
+        # A vehicle's times include its waits at red lights, so it is always far below the limit.
         "against": "freeFlow" if history and "vehicles" not in history else "typical",
         # The sensors' score holds for one assumed coverage, which may not be this server's.
         "held_out": held_out if held_out and "coverage" not in held_out else None,

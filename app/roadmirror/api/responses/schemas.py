@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from roadmirror.service.publication import Publication
+from roadmirror.service.publisher import Publication
 
 Time = Annotated[datetime, Field(examples=["2026-03-02T07:40:00Z"])]
 

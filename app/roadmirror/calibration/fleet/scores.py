@@ -14,7 +14,7 @@ from roadmirror.routing.trip_times import LEAST_TRIP_LEGS, LegTimes, time_trip
 LEAST_SCORED = 50
 
 
-class Answers(NamedTuple):
+class TripEstimates(NamedTuple):
     """Seconds, by trip. A history with no whole trips is scored on single segments."""
 
     duration_s: Floats
@@ -25,7 +25,7 @@ class Answers(NamedTuple):
     whole_trips: bool
 
     @classmethod
-    def of(cls, played: Backtest) -> "Answers":
+    def of(cls, played: Backtest) -> "TripEstimates":
         model, trips = played.model, played.trips
         if model.trips is not None and trips.sizes.min() >= LEAST_TRIP_LEGS:
             live, calm = (

@@ -1,4 +1,4 @@
-"""Replays history with most readings hidden, through the engine's own memory, solver and decoder.
+"""Plays history back with most readings hidden, through the engine's memory, solver and decoder.
 
 Memory holds readings and never beliefs, so each slot is a problem of its own. Many slots are
 solved at once, as disjoint copies of the graph. A slot sees the profiles and the graph that
@@ -25,7 +25,7 @@ _TOLERANCE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class FoldFits:
-    """The segments that are replayed, with what was fitted for them fold by fold."""
+    """The segments that are played back, with what was fitted for them fold by fold."""
 
     folded: Folded
     knots: Floats  # by reading

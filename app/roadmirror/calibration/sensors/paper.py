@@ -17,8 +17,8 @@ from roadmirror.calibration.geography import PART_SEGMENTS, Geography, SegmentPr
 from roadmirror.calibration.history import HistorySource, Job, Progress, no_progress
 from roadmirror.calibration.sensors import correlation
 from roadmirror.calibration.sensors.folds import Days
-from roadmirror.calibration.sensors.learning import describe
 from roadmirror.calibration.sensors.overview import overview
+from roadmirror.calibration.sensors.pipeline import describe
 from roadmirror.calibration.sensors.quantiles import Profiler, Smoothing, class_delays
 from roadmirror.calibration.sensors.segment_fits import fit_segments
 from roadmirror.errors import InputError

@@ -33,7 +33,7 @@ _LEAST_READINGS = 2000  # to tune on, and a tenth of it to score on
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
+class SharedParameters:
     """The defaults stand when the history is too short to learn from."""
 
     coupling: Coupling = field(default_factory=Coupling)
@@ -50,11 +50,11 @@ def learn(
     effort: float,
     progress: Progress,
     observations: Observations,
-) -> Shared:
+) -> SharedParameters:
     folded, rng = Folded.of(observations, days), np.random.default_rng(0)
     held_out = int((folded.fold == HELD_OUT).sum())
     if len(folded.fold) - held_out < _LEAST_READINGS:
-        return Shared()
+        return SharedParameters()
     progress("Ranking each day against the others", 0)
     fits = _fit_folds(folded, profiler, candidates, lags)
     progress("Ranking each day against the others", 1)
@@ -84,7 +84,7 @@ def learn(
     truth = folded.readings.log_time[scored]
 
     readout = train(inputs, truth, rng, partial(progress, "Training the readout"))
-    shared = Shared(coupling, FadingMirror(fading, readout))
+    shared = SharedParameters(coupling, FadingMirror(fading, readout))
     if held_out < _LEAST_READINGS / 10:
         return shared
     # The score comes from a second readout, which has not seen the held-out days.

@@ -5,9 +5,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from roadmirror.calibration import calibrate as calibrate_module
-from roadmirror.calibration.calibrate import calibrate
+from roadmirror.calibration import pipeline
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.engine.playback import play
 from roadmirror.network.segments import Network
@@ -116,7 +116,7 @@ def test_a_single_reading_on_a_bare_network_is_enough(size):
 def test_order_repeats_and_the_cut_into_parts_leave_the_model_the_same(town, monkeypatch):
     rows = Observations.concat(list(sample_history(Traffic(town, 1, "UTC"), MONDAY_MS, 2, 0.1)))
     whole = calibrate(town, History.of([rows]), "UTC", effort=0.02)
-    monkeypatch.setattr(calibrate_module, "PART_SEGMENTS", 25)
+    monkeypatch.setattr(pipeline, "PART_SEGMENTS", 25)
     in_parts = calibrate(town, History.of([rows[::-1], rows[::3]]), "UTC", effort=0.02)
     np.testing.assert_array_equal(in_parts.profiles.table, whole.profiles.table)
     np.testing.assert_array_equal(in_parts.graph.edges, whole.graph.edges)

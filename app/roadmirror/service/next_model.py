@@ -6,13 +6,13 @@ from concurrent.futures import CancelledError, Future, wait
 
 from roadmirror.log import networks
 from roadmirror.service.log_engine import LogEngine
-from roadmirror.service.publication import Publication
+from roadmirror.service.publisher import Publication
 from roadmirror.service.replica import Replica
 
 logger = logging.getLogger(__name__)
 
 
-class Candidate:
+class NextModel:
     """Loads a version, and repeats a published cycle with it.
 
     Whatever the log takes after that cycle is within its late window, so the new engine can go on

@@ -5,7 +5,7 @@ import pytest
 import shapely
 
 from roadmirror.errors import InputError
-from roadmirror.network.reading import network_timezone, read_network, write_network
+from roadmirror.network.segment_files import network_timezone, read_network, write_network
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 

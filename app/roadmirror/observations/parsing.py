@@ -15,7 +15,7 @@ from roadmirror.observations.vehicle_ids import hash_vehicles
 from roadmirror.observations.wide import LongOrWide, lengthen
 from roadmirror.tables.bodies import body_rows
 from roadmirror.tables.files import read_files, table_rows
-from roadmirror.tables.layouts import OBSERVATIONS
+from roadmirror.tables.kinds import OBSERVATIONS
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport, Rejection
 from roadmirror.tables.rows import ReadContext, Rows

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Floats
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.history import History, Progress, no_progress
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.evaluation.holdout import HeldOut, split_days, typical_log_time
 from roadmirror.evaluation.predictors import fading_last_reading, replay
 from roadmirror.model.calendar import WEEKEND, Calendar

@@ -16,7 +16,7 @@ from roadmirror.calibration.fleet.backtest import Backtest, backtest
 from roadmirror.calibration.fleet.days_off import unnamed_days_off
 from roadmirror.calibration.fleet.detours import fit_detour, plan_again
 from roadmirror.calibration.fleet.residuals import Residuals
-from roadmirror.calibration.fleet.scores import LEAST_SCORED, Answers
+from roadmirror.calibration.fleet.scores import LEAST_SCORED, TripEstimates
 from roadmirror.calibration.fleet.traversals import Traversals, Trips
 from roadmirror.calibration.fleet.trip_fitting import Examples, fit_weights, train
 from roadmirror.calibration.fleet.typical import Typical, TypicalFitter
@@ -46,7 +46,7 @@ class _Fold:
     typical: Typical  # fitted without those rows
 
 
-def learn_fleet(
+def calibrate_fleet(
     blank: Model,
     pairs: Ints,
     graph: IsingGraph | None,
@@ -184,7 +184,7 @@ def _learn_from_trips(
         last, own = played[-1]
         blind = train(Examples.concat(examples[: 2 * earlier]), own, rng) if has_trips else None
         last = replace(last, model=replace(last.model, learnt_delays=model.delays, trips=blind))
-        summary = summary | {"held_out": Answers.of(last).summary()}
+        summary = summary | {"held_out": TripEstimates.of(last).summary()}
     if has_trips:
         progress("Learning whole trips", 0.5)
         learnt = train(Examples.concat(examples), factors, rng)

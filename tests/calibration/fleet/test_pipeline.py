@@ -6,11 +6,11 @@ from datetime import date
 import numpy as np
 import pytest
 
-from roadmirror.calibration.calibrate import calibrate
 from roadmirror.calibration.fleet.backtest import backtest
-from roadmirror.calibration.fleet.scores import Answers
+from roadmirror.calibration.fleet.scores import TripEstimates
 from roadmirror.calibration.fleet.traversals import Traversals
 from roadmirror.calibration.history import History
+from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.model.turns import LEFT
 from roadmirror.observations.batch import Observations
@@ -94,7 +94,7 @@ def test_where_traffic_varies_the_printed_score_is_what_routes_then_get(town, fl
         said_s.append(
             route(engine.cycle(now_ms), path, (depart_ms - now_ms) / 60_000).travel_time_s
         )
-    assert np.median(abs(said_s / Answers.of(played).median_s - 1)) < 0.002
+    assert np.median(abs(said_s / TripEstimates.of(played).median_s - 1)) < 0.002
     assert abs(said_s - trips.duration_s).mean() == pytest.approx(score["mae_s"], rel=0.25)
 
 

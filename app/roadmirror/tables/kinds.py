@@ -70,7 +70,7 @@ def header_key(header: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class TableKind:
     """One kind of table."""
 
     name: str
@@ -109,7 +109,7 @@ class Layout:
 
     def recognised(self, header: Sequence[str], renames: Renames) -> int:
         """How many of our columns a row names, which is how a header is told from a title."""
-        return len(Layout.bind(self, header, renames))
+        return len(TableKind.bind(self, header, renames))
 
     def require(self, binding: Binding, header: Sequence[str]) -> None:
         for group in self.required:
@@ -189,7 +189,7 @@ _ALTERNATIVES = {
     "length_m": " A line geometry also does.",
 }
 
-OBSERVATIONS = Layout(
+OBSERVATIONS = TableKind(
     "observations",
     {
         "segment_id": _SEGMENT,
@@ -209,7 +209,7 @@ OBSERVATIONS = Layout(
     (("segment_id",), TIME_COLUMNS, (*MEASURES, "travel_time", "speed")),
 )
 
-FIXES = Layout(
+FIXES = TableKind(
     "fixes",
     {
         "vehicle_id": _TRACKER,
@@ -228,7 +228,7 @@ FIXES = Layout(
     (TIME_COLUMNS, ("lat",), ("lon",)),
 )
 
-NETWORK = Layout(
+NETWORK = TableKind(
     "segments",
     {
         "segment_id": f"{_SEGMENT} gid",
@@ -268,7 +268,7 @@ def unit_of(ours: str, speed_unit: str | None) -> str | None:
 
 
 def check_column_name(ours: str) -> None:
-    names = {name for layout in (NETWORK, OBSERVATIONS, FIXES) for name in layout.synonyms}
+    names = {name for table_kind in (NETWORK, OBSERVATIONS, FIXES) for name in table_kind.synonyms}
     if ours not in names:
         raise InputError(
             f"--column takes our name first, as in segment_id=Link, and {ours!r} is none of "

@@ -11,7 +11,7 @@ import shapely
 
 from roadmirror.arrays import Floats
 from roadmirror.errors import InputError
-from roadmirror.network.edge_ids import segment_ids
+from roadmirror.network.compound_ids import segment_ids
 from roadmirror.network.geojson import feature_collection
 from roadmirror.network.geometry import lengths_m, read_shapes
 from roadmirror.network.osm_speeds import parse_limit_kmh
@@ -19,7 +19,7 @@ from roadmirror.network.rule_columns import read_rules
 from roadmirror.network.segments import Network
 from roadmirror.network.topology import as_directed, open_directions
 from roadmirror.tables.files import read_files
-from roadmirror.tables.layouts import METRES, METRES_PER_SECOND, NETWORK, ROUNDED_ID, header_key
+from roadmirror.tables.kinds import METRES, METRES_PER_SECOND, NETWORK, ROUNDED_ID, header_key
 from roadmirror.tables.numbers import read_numbers
 from roadmirror.tables.options import ReadOptions, check_timezone
 from roadmirror.tables.read_report import ReadReport

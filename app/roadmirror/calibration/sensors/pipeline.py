@@ -59,7 +59,7 @@ def calibrate_sensors(
 
     sample = _sample(geography, found.readings)
     profiler = Profiler(priors, class_delays(found.delays), smoothing)
-    learning = partial(
+    fit = partial(
         learn,
         replace(profiler, priors=priors.take(sample)),
         candidates.within(sample, len(network)),
@@ -68,7 +68,7 @@ def calibrate_sensors(
         effort,
         progress if history.in_this_process else no_progress,
     )
-    (shared,) = history.run([Job(sample, learning)])
+    (shared,) = history.run([Job(sample, fit)])
 
     fitted = fit_segments(history, parts, profiler, candidates.pairs, days, lags, progress)
     correlations = pair_correlations(fitted.pair_moments, candidates.adjacent)

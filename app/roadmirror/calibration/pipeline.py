@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Ints
-from roadmirror.calibration.fleet.learning import learn_fleet
+from roadmirror.calibration.fleet.pipeline import calibrate_fleet
 from roadmirror.calibration.geography import PART_SEGMENTS, Geography
 from roadmirror.calibration.history import HistorySource, Job, Progress, SensorHistory, no_progress
-from roadmirror.calibration.sensors.learning import calibrate_sensors
+from roadmirror.calibration.sensors.pipeline import calibrate_sensors
 from roadmirror.model.calendar import WEEKEND, Calendar
 from roadmirror.model.means import Means
 from roadmirror.model.model import Model
@@ -38,7 +38,7 @@ def calibrate(
 ) -> Model:
     """With no history, the model rests on speed limits, road classes and adjacency.
 
-    The slot length is inferred from the history unless it is given. An ``effort`` below 1 replays
+    The slot length is inferred from the history unless it is given. An ``effort`` below 1 plays
     that share of the usual history when tuning, for a quick start.
     """
     calendar = Calendar(timezone, weekend=weekend, holidays=holidays)
@@ -58,15 +58,15 @@ def calibrate(
     pairs = np.unique(np.sort(successions(network), axis=1), axis=0)
     if not len(pairs):
         pairs = Geography.of(network, with_nearest=True).candidates.pairs
-    learning = partial(
-        learn_fleet,
+    fit = partial(
+        calibrate_fleet,
         blank,
         pairs,
         sensors.graph if sensors and mostly_sensors else None,
         effort,
         progress if history.in_this_process else no_progress,
     )
-    (model,) = history.run([Job(np.arange(size, dtype=np.int32), learning)])
+    (model,) = history.run([Job(np.arange(size, dtype=np.int32), fit)])
 
     readings = count.by_sensors + count.by_vehicles
     summary = (sensors or blank).summary | {"edges": len(model.graph.edges)}

@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 
 from roadmirror.errors import InputError
-from roadmirror.network.reading import network_timezone, read_network
+from roadmirror.network.segment_files import network_timezone, read_network
 from roadmirror.network.segments import Network
-from roadmirror.observations.reading import read_observations
+from roadmirror.observations.parsing import read_observations
 from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 from tests.tables.samples import NETWORK, NOW_MS, ZONE, history, values

@@ -5,6 +5,7 @@ has finished learning, as real time would. Readiness is asked throughout.
 """
 
 import argparse
+import json
 import os
 import re
 import sys
@@ -125,8 +126,8 @@ def main() -> None:
                 sizes = map(round, (memory_mb, megabytes(state), megabytes(store)))
                 rows.append((day, model["version"], model["segments"], *sizes))
                 print(*rows[-1], file=sys.stderr)
-            carried = [line for line in server.log().splitlines() if "history_carried" in line]
-    print(*carried[:2], sep="\n")
+            told = re.findall(r'.*"(?:history_carried|learning_\w+)".*', server.log())
+    print(*(json.loads(line)["message"] for line in told), sep="\n")
     print_table(
         f"{arguments.cabs} cabs; not ready, or with a problem, at {ready.count(False)} "
         f"of {len(ready):,} checks",

@@ -1,5 +1,7 @@
 """Attempts on a real log, of simulated vehicles that cross a drawn town."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -75,6 +77,17 @@ def test_a_newer_extract_is_taken_with_what_was_learnt(town, hours):
     assert town.attempt(only_for_new_roads=True) == "better"
     assert "New Street" in town.store.load().network.segments["name"]
     assert town.speed_kmh() == pytest.approx(before, rel=0.02)
+
+
+def test_a_newer_extract_is_taken_although_every_road_has_another_id(town):
+    town.log(hours=30)
+    town.attempt()
+    before = town.store.load()
+    town.extract.write_text(re.sub(r'(<way id=["\'])', r"\g<1>900", town.extract.read_text()))
+    assert town.attempt(only_for_new_roads=True) == "better"
+    after = town.store.load()
+    assert set(after.network.ids).isdisjoint(before.network.ids)
+    np.testing.assert_allclose(after.mean_s(0), before.mean_s(0), rtol=0.02)
 
 
 def test_an_extract_that_lacks_the_logs_roads_is_refused(town):

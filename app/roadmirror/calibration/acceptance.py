@@ -6,14 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from roadmirror.arrays import Bools, Ints
+from roadmirror.arrays import Ints
 from roadmirror.calibration.comparison import compare
 from roadmirror.calibration.geography import PART_SEGMENTS
 from roadmirror.calibration.history import HistoryBetween, HistorySource, Job
 from roadmirror.calibration.spooling import rows_by_minute, start_of_newest
 from roadmirror.model.model import Model
-from roadmirror.network.correspondence import correspondence
-from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
 # Shares of the readings that the model in use rests on.
@@ -52,7 +50,6 @@ def objection(
         return f"Its history covers {known:,} segments, and that of the one in use {knew:,}."
 
     rows, from_ms = _newest(history, len(new.network))
-    rows = rows[_unchanged(serving.network, new.network)[rows.segment]]
     if share < _SMALLER and len(rows):
         new = fit(HistoryBetween(history, before_ms=from_ms))
     scores = compare(new, serving, rows, from_ms)
@@ -79,12 +76,3 @@ def _newest(history: HistorySource, segments: int) -> tuple[Observations, int]:
 
 def _on_network(part: Ints, rows: Observations) -> Observations:
     return replace(rows, segment=part[rows.segment])
-
-
-def _unchanged(old: Network, new: Network) -> Bools:
-    """The new segments whose id means the same road, of about the same length, in both networks."""
-    pairs = correspondence(old, new)
-    before, after = pairs["old"].to_numpy(), pairs["new"].to_numpy()
-    same = (old.ids.gather(before) == new.ids.gather(after)).to_numpy()
-    same = same & np.isclose(old.length_m[before], new.length_m[after], rtol=0.02)
-    return np.isin(np.arange(len(new)), after[same])

@@ -11,6 +11,7 @@ from roadmirror.calibration.fleet.scores import LEAST_SCORED, TripEstimates
 from roadmirror.calibration.fleet.traversals import Traversals, Trips
 from roadmirror.engine.engine import Engine
 from roadmirror.model.model import Model
+from roadmirror.network.correspondence import counterparts
 from roadmirror.observations.batch import Observations
 
 _MOST_SLOTS = 200
@@ -31,10 +32,10 @@ class Comparison(NamedTuple):
 def compare(first: Model, second: Model, rows: Observations, from_ms: int) -> Comparison | None:
     """Score on the rows from ``from_ms`` on; earlier ones are evidence only. None if too few.
 
-    The rows are on the first model's network, and count only where the second has the same id.
+    The rows are on the first model's network, and count only where the second has the same road.
     A model that was calibrated on the scored rows has an unfair lead.
     """
-    in_second = second.network.rows(first.network.ids)
+    in_second = counterparts(first.network, second.network)
     rows = rows[in_second[rows.segment] >= 0]
     rows = rows[np.argsort(rows.time_ms, kind="stable")]
     voted = rows.vehicle != 0

@@ -62,19 +62,18 @@ def attempt(job: LearningJob) -> LearningResult:
             candidate = _calibrate(network, timezone, history, incumbent)
             comparison = compare(incumbent, candidate, log.scored, log.last_ms - _SCORED_MS)
 
+    stays = "The model stays, without the new roads" if new_roads else "The model stays"
     if comparison is not None:
         reason = _describe(comparison)
         # New roads are worth having even where the errors differ only by chance.
         if comparison.second_s > comparison.first_s + 2 * comparison.doubt_s * new_roads:
-            return LearningResult("worse", f"The model stays. {reason}")
+            return LearningResult("worse", f"{stays}. {reason}")
         score = {"mae_s": comparison.second_s, "previous_mae_s": comparison.first_s}
     elif new_roads and not incumbent.has_history:
         candidate, score = _calibrate(network, timezone, None, incumbent), {}
         reason = "It has the new roads and their speed limits."
     else:
-        return LearningResult(
-            "too_little", "The model stays, since the log is too short to test another."
-        )
+        return LearningResult("too_little", f"{stays}. The log is too short to test another.")
 
     if store.current() != job.incumbent:
         return LearningResult("unchanged", "Another model was chosen meanwhile.")

@@ -10,7 +10,7 @@ import polars as pl
 import shapely
 from numpy.typing import NDArray
 
-from roadmirror.arrays import Bools, Floats
+from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.network.segments import Network
 
 Shapes = NDArray[Any]
@@ -47,6 +47,18 @@ def correspondence(old: Network, new: Network) -> pl.DataFrame:
             telling = (share.sum().over("new") > 0.5) & (share >= share.max().over("new") / 2)
             found = pl.concat([found, overlaps.filter(telling)])
     return found.drop("share").sort("old", "new")
+
+
+def counterparts(old: Network, new: Network) -> Ints:
+    """For each old segment, the new one that is the same road from end to end, or else -1."""
+    if old is new:
+        return np.arange(len(old), dtype=np.int32)
+    pairs = correspondence(old, new).filter(pl.col("old").is_unique(), pl.col("new").is_unique())
+    before, after = pairs["old"].to_numpy(), pairs["new"].to_numpy()
+    as_long = np.isclose(old.length_m[before], new.length_m[after], rtol=0.02)
+    rows = np.full(len(old), -1, np.int32)
+    rows[before[as_long]] = after[as_long]
+    return rows
 
 
 def _lacking(rows: pl.Series, size: int) -> Bools:

@@ -28,7 +28,7 @@ from roadmirror.log.address import open_database
 
 def die_after(statements):
     count = itertools.count(1)
-    for kind in (postgres._Session, sqlite._Session):
+    for kind in (postgres._PostgresSession, sqlite._SqliteSession):
         def run(*call, run=kind.run):
             rows = run(*call)
             if next(count) == statements:

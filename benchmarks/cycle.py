@@ -1,10 +1,11 @@
-"""Whole cycles in PGMax sweeps, the worth of a warm start, and a real server's start and memory."""
+"""Cycles in PGMax sweeps, the cost of news within a slot, and a real server's start and memory."""
 
 import argparse
 import itertools
 import statistics
 import tempfile
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from benchmarks.report import print_table
 from benchmarks.simulated_city import COVERAGE, START_MS, city_store, readings
 from benchmarks.solver import run_pgmax
 from roadmirror.engine.engine import LATE_WINDOW_MS, Engine
-from roadmirror.engine.snapshot import evidence_at
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore
+from roadmirror.observations.batch import Observations
 from tests.servers import running_server, wait_until
 
 TIMED_CYCLES = 15
@@ -28,43 +29,25 @@ def slots_of_readings(model: Model):
         yield time_ms, readings(model, time_ms, round(COVERAGE * len(model.network)), rng)
 
 
-def new_slot_cycles(model: Model) -> tuple[float, Engine, int]:
-    """The median cycle, from observations to decoded intervals, once the late window is full."""
-    engine, seconds = Engine(model), []
-    count = LATE_WINDOW_MS // model.slot_ms + TIMED_CYCLES
-    for time_ms, observations in itertools.islice(slots_of_readings(model), count):
+def engine_cycles(model: Model, with_vehicles: bool) -> tuple[float, float]:
+    """From observations to decoded intervals: at a new slot, and after a little news within it."""
+    engine, rng, slots_s, news_s = Engine(model), np.random.default_rng(3), [], []
+
+    def cycle_s(observations: Observations, time_ms: int) -> float:
+        if with_vehicles:  # each drives about ten segments in a slot
+            vehicle = 1 + rng.integers(len(model.network) // 200, size=len(observations))
+            observations = replace(observations, vehicle=vehicle)
         started = time.perf_counter()
         engine.add(observations)
-        predictions = engine.cycle(time_ms).at(0)
-        seconds.append(time.perf_counter() - started)
-        assert predictions.converged
-    return statistics.median(seconds[-TIMED_CYCLES:]), engine, time_ms
+        engine.cycle(time_ms).at(0)
+        return time.perf_counter() - started
 
-
-def warm_start(engine: Engine, time_ms: int) -> list[str]:
-    """The solve alone, on the engine's own evidence after each batch of news."""
-    model, rng = engine.model, np.random.default_rng(3)
-    slot, warm = time_ms // model.slot_ms, model.new_solver()
-    warm.solve(*evidence_at(model, engine.cycle(time_ms).memory, slot))
-    spent = []
+    count = LATE_WINDOW_MS // model.slot_ms + TIMED_CYCLES
+    for time_ms, observations in itertools.islice(slots_of_readings(model), count):
+        slots_s.append(cycle_s(observations, time_ms))
     for _ in range(TIMED_CYCLES):
-        news = readings(model, time_ms, NEWS, rng)
-        engine.add(news)
-        evidence = evidence_at(model, engine.cycle(time_ms).memory, slot)
-        changed, cold = [column[news.segment] for column in evidence], model.new_solver()
-        clocks = [_clocks()]
-        warm.update(news.segment, *changed)
-        clocks.append(_clocks())
-        cold.solve(*evidence)
-        spent.append(np.diff([*clocks, _clocks()], axis=0))
-    cells = []
-    for warm_ms, cold_ms in 1000 * np.median(spent, axis=0).T:
-        cells += [f"{cold_ms:.1f}", f"{warm_ms:.2f}", f"{cold_ms / warm_ms:.1f} x"]
-    return [*cells, f"{np.abs(warm.beliefs - cold.beliefs).max():.0e}"]
-
-
-def _clocks() -> tuple[float, float]:
-    return time.process_time(), time.perf_counter()
+        news_s.append(cycle_s(readings(model, time_ms, NEWS, rng), time_ms))
+    return statistics.median(slots_s[-TIMED_CYCLES:]), statistics.median(news_s)
 
 
 def real_server(store: ModelStore, model: Model, sweep_s: float) -> list[str]:
@@ -102,33 +85,21 @@ def main() -> None:
     parser.add_argument("--segments", type=int, nargs="+", default=[100_000, 1_000_000])
     stores = [city_store(segments) for segments in parser.parse_args().segments]
     sweep_s = run_pgmax(stores[0].load().graph).sweep_s
-    cycles, warm, servers = {}, [], []
+    cycles, servers = [], []
     for store in stores:
         model = store.load()
         size = f"{len(model.network):,}"
-        cycles[size], engine, time_ms = new_slot_cycles(model)
-        warm.append([size, *warm_start(engine, time_ms)])
+        for kind, with_vehicles in (("Sensors", False), ("Vehicles", True)):
+            slot_s, news_s = engine_cycles(model, with_vehicles)
+            figures = 1000 * slot_s, slot_s / sweep_s, 1000 * news_s, slot_s / news_s
+            cycles.append([size, kind, *(f"{figure:.2f}" for figure in figures)])
         servers.append([size, *real_server(store, model, sweep_s)])
-    smallest_s = next(iter(cycles.values()))
     print_table(
-        f"A cycle at a new slot, {COVERAGE:.0%} observed. A PGMax sweep: {1000 * sweep_s:.1f} ms",
-        ["Segments", "ms", "PGMax sweeps of the first city", "Against the first city"],
-        [
-            [size, f"{1000 * s:.0f}", f"{s / sweep_s:.2f}", f"{s / smallest_s:.1f} x"]
-            for size, s in cycles.items()
-        ],
+        f"The engine's cycle, {COVERAGE:.0%} observed in each slot. "
+        f"A PGMax sweep of the first city: {1000 * sweep_s:.1f} ms",
+        ["Segments", "From", "New slot, ms", "PGMax sweeps", f"{NEWS} more, ms", "Sooner by"],
+        cycles,
     )
-    header = [
-        "Segments",
-        "Cold CPU ms",
-        "Warm",
-        "Cheaper",
-        "Cold elapsed ms",
-        "Warm",
-        "Sooner",
-        "Gap",
-    ]
-    print_table(f"The solve after {NEWS} new observations", header, warm)
     header = ["Segments", "POST /v1/cycles, ms", "PGMax sweeps", "Peak MB", "Ready after kill, s"]
     print_table("A real server", header, servers)
 

@@ -20,12 +20,15 @@ Not in this run:
 - The solver beside PGMax: python -m benchmarks.solver
 - A cycle and its memory at 10^5 and 10^6 segments, and after 100 observations:
   python -m benchmarks.cycle
+- Ten minutes of ingest: python -m benchmarks.city --only lasting-ingest
 - Routes at 10^6 segments: python -m benchmarks.city --only large-routes"""
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", action="append", choices=[*ROWS, "large-routes"])
+    parser.add_argument(
+        "--only", action="append", choices=[*ROWS, "lasting-ingest", "large-routes"]
+    )
     parser.add_argument("--cabs", type=int, default=20, help="in the history: 10 to 400")
     arguments = parser.parse_args()
     if not 10 <= arguments.cabs <= 400:
@@ -38,7 +41,7 @@ def main() -> None:
         if "model" in rows:
             release.compile_kernels()
         else:
-            if {"routes", "cycle", "ingest"} & set(rows) and not release.store.exists():
+            if set(rows) - {"matching", "large-routes"} and not release.store.exists():
                 release.build(commands.history(arguments.cabs))
             if "matching" in rows and not release.network.exists():
                 release.import_network()
@@ -57,6 +60,7 @@ def main() -> None:
             "cycle": lambda: serving.cycle(now, earlier),
             "matching": lambda: commands.matching(now, earlier, osrm()),
             "ingest": lambda: serving.ingest(now, earlier),
+            "lasting-ingest": lambda: serving.lasting_ingest(now),
             "large-routes": lambda: serving.large_routes(now),
         }
         for row in measure:

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import orjson
 import polars as pl
+from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks import load, san_francisco
 from benchmarks.city.releases import Release
@@ -20,7 +21,6 @@ from benchmarks.routers import Osrm
 from benchmarks.simulated_city import city_store
 from roadmirror.network.segment_files import read_network
 from roadmirror.network.segments import Network
-from roadmirror.service.settings import Settings
 from tests.servers import Server, running
 
 SLOT_S = 300
@@ -153,19 +153,28 @@ def _print_routes(title: str, seconds: dict[str, list[float]]) -> None:
     print_table(title, ["Server", "Median ms", "99% ms", "In medians", "Now is faster by"], rows)
 
 
-def ingest(now: Release, earlier: Release, seconds: float = 2) -> None:
-    network, rng = read_network(now.network), np.random.default_rng(0)
-    shared = network.ids.is_in(read_network(earlier.network).ids.implode())
+def _templates(*releases: Release) -> list[bytes]:
+    network, *others = (read_network(release.network) for release in releases)
+    shared = [network.ids.is_in(other.ids.implode()) for other in others]
     # A reading is rounded to a tenth of a second, which is too coarse for the shortest segments.
-    network = Network.from_columns(network.segments.filter(shared, pl.col("length_m") > 20))
-    templates = [load.template(network, load.BATCH_ROWS, rng) for _ in range(200)]
-    bare = (sys.executable, "-m", "benchmarks.ingest_peer")
+    network = Network.from_columns(network.segments.filter(*shared, pl.col("length_m") > 20))
+    rng = np.random.default_rng(0)
+    return [load.template(network, load.BATCH_ROWS, rng) for _ in range(200)]
+
+
+@contextmanager
+def _bare_stack() -> Iterator[Server]:
+    command = (sys.executable, "-m", "benchmarks.ingest_peer")
     with (
         tempfile.TemporaryDirectory() as folder,
-        running(Path(folder, "peer.db"), command=bare) as peer,
-        now.serving() as ours,
-        earlier.serving() as theirs,
+        running(Path(folder, "peer.db"), command=command) as peer,
     ):
+        yield peer
+
+
+def ingest(now: Release, earlier: Release, seconds: float = 2) -> None:
+    templates = _templates(now, earlier)
+    with _bare_stack() as peer, now.serving() as ours, earlier.serving() as theirs:
         servers = {"now": ours, earlier.name: theirs, "Bare FastAPI and SQLite": peer}
         rounds = []
         for _ in range(4):
@@ -183,9 +192,27 @@ def ingest(now: Release, earlier: Release, seconds: float = 2) -> None:
             for name, rate, peak_mb in zip(servers, rates, peaks_mb, strict=True)
         ),
     )
-    default = Settings.model_construct()
-    lasting = default.max_open_observations / (60 * default.late_window_min)
-    print(
-        f"\nNot measured, but worked out: by default the late window holds what {lasting:,.0f} "
-        "observations a second bring, so no higher rate lasts (target: 50,000)."
+
+
+def lasting_ingest(now: Release, minutes: int = 10) -> None:
+    """As fast as the server takes them, until its late window has been full for some minutes."""
+    templates, rows = _templates(now), []
+    with _bare_stack() as peer:
+        bare = ingest_rate(peer.url, templates, 30)
+    with now.serving() as server:
+        for minute in range(1, minutes + 1):
+            rate = ingest_rate(server.url, templates, 60)
+            families = text_string_to_metric_families(server.client.get("/metrics").text)
+            gauge = {f.name: f.samples[0].value for f in families if f.type == "gauge"}
+            figures = (
+                gauge["roadmirror_late_window_seconds"] / 60,
+                gauge["roadmirror_snapshot_age_seconds"],
+                server.peak_memory_mb(),
+            )
+            rows.append([minute, f"{rate:,.0f}", f"{rate / bare:.2f}", *map(round, figures)])
+    print_table(
+        f"Ingest that lasts (targets: 50,000 a second or half of the bare stack's {bare:,.0f}, "
+        "in under 4 GB)",
+        ["Minute", "A second", "Of the bare stack", "Late window, min", "Age, s", "Peak MB"],
+        rows,
     )

@@ -133,9 +133,10 @@ def morning(town):
 
 def test_votes_are_each_vehicles_newest_on_a_segment_however_they_arrive(fleet_model, morning):
     rng, from_ms = np.random.default_rng(0), NOON_MS - 7 * HOUR_MS
-    votes = Votes.of(fleet_model, morning[:0])
+    votes = Votes(fleet_model)
+    votes.forget_before(from_ms)
     for rows in np.array_split(rng.permutation(np.tile(np.arange(len(morning)), 2)), 9):
-        votes = votes.joined(Votes.of(fleet_model, morning[rows]), from_ms)
+        votes.add(morning[rows])
 
     newest = {}
     for row in np.argsort(morning.time_ms)[np.sort(morning.time_ms) >= from_ms]:
@@ -146,7 +147,7 @@ def test_votes_are_each_vehicles_newest_on_a_segment_however_they_arrive(fleet_m
         for segment, times in newest.items()
         for vehicle, time_ms in sorted(times.items(), key=lambda pair: -pair[1])[:KEPT_PER_SEGMENT]
     ]
-    assert list(zip(*votes[:3], strict=True)) == sorted(expected)
+    assert sorted(votes.rows()[["vehicle", "segment", "time_ms"]].tolist()) == sorted(expected)
 
 
 def test_a_running_engine_a_restored_one_and_a_replica_say_what_a_new_one_does(model, morning):

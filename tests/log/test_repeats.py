@@ -23,7 +23,15 @@ def test_the_index_agrees_with_a_set_as_it_grows_forgets_and_withdraws():
         if minute % 7 == 0:
             index.withdraw(batch.where(new))
             known -= {row for row, added in zip(rows, expected, strict=True) if added}
-    assert not index.exceeds(len(known) // 4)
+    assert len(index) < len(known) // 4
+
+
+def test_the_newest_observations_begin_at_a_whole_minute():
+    index = RepeatIndex()
+    for minute in range(5):
+        index.add(numbered(10 * minute, 10, NOON_MS + minute * 60_000 + 1234))
+    starts_ms = [index.start_of_newest(count) for count in (9, 10, 49, 50)]
+    assert starts_ms == [NOON_MS + 4 * 60_000, NOON_MS + 3 * 60_000, NOON_MS, None]
 
 
 def test_a_million_similar_rows_are_all_distinct():

@@ -136,9 +136,9 @@ def test_a_batch_whose_commit_failed_counts_once_when_sent_again(database, monke
     assert logged(database) == list(range(5))
 
 
-def test_a_full_late_window_refuses_rows_until_it_moves_on(database):
+def test_an_overfull_late_window_refuses_rows_until_it_moves_on(database):
     writer = writer_for(database, max_open=10)
-    writer.store(numbered(0, 11))
+    writer.store(numbered(20, 16))
     with pytest.raises(StateError, match="MAX_OPEN_OBSERVATIONS") as refusal:
         writer.store(numbered(11, 1, NOON_MS + HOUR_MS))
     assert refusal.value.code == "overloaded"

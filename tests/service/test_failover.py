@@ -84,10 +84,10 @@ def test_a_leader_whose_cycles_do_not_finish_hands_over(serve, postgres, monkeyp
     address, released, cycle = postgres.new_database(), threading.Event(), Engine.cycle
     stuck, other = serve(state=address), serve(state=address)
 
-    def faulty(engine, now_ms):
+    def faulty(engine, *times_ms):
         if engine.model is stuck.model:
             assert fault == "hangs" and released.wait()  # noqa: PT018
-        return cycle(engine, now_ms)
+        return cycle(engine, *times_ms)
 
     monkeypatch.setattr(Engine, "cycle", faulty)
     if fault == "hangs":

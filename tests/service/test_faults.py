@@ -13,6 +13,7 @@ from tests.servers import wait_until
 from tests.service.scenes import (
     DAY_MS,
     HOUR_MS,
+    MINUTE_MS,
     START_MS,
     assert_as_if_uninterrupted,
     jam,
@@ -54,7 +55,7 @@ def test_a_damaged_checkpoint_is_rebuilt_from_the_log(serve, sealed, recent, cap
 def test_a_cycle_that_raises_keeps_the_last_snapshot_and_takes_writes(
     serve, recent, monkeypatch, caplog
 ):
-    def half_a_cycle(engine, now_ms):
+    def half_a_cycle(engine, *_):
         engine._waiting.clear()
         raise ZeroDivisionError("private detail")
 
@@ -134,6 +135,27 @@ def test_a_second_service_on_the_same_folder_is_refused_and_harms_nothing(serve)
         serve()
     post_rows(first, jam())
     assert shows_jam(first.cycle())
+
+
+def test_a_full_late_window_is_shortened_and_grows_again(serve, clock, recent, caplog):
+    limit = len(recent) * 3 // 4
+    service = serve(max_open_observations=limit)
+    post(service, recent)
+    wait_until(lambda: service.cycle() and metric(service, "late_window_seconds") < 7200)
+    assert "The late window is full" in caplog.text
+    [late] = post_rows(service, jam(START_MS - 119 * MINUTE_MS)).rejected
+    assert late.code == "too_late"
+    again = post(service, recent)
+    assert (again.accepted, again.duplicates + len(again.rejected)) == (0, len(recent))
+    assert limit < again.duplicates < len(recent)
+    assert_as_if_uninterrupted(service.cycle(), recent)
+
+    service.stop()
+    service = serve(max_open_observations=limit)
+    assert post(service, recent) == again
+    assert_as_if_uninterrupted(service.cycle(), recent)
+    clock.time_ms += 2 * HOUR_MS
+    wait_until(lambda: service.cycle() and metric(service, "late_window_seconds") == 3 * 3600)
 
 
 def test_overload_refuses_writes_but_leaves_the_service_ready(serve, recent):

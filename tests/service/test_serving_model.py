@@ -126,7 +126,9 @@ def test_a_model_whose_cycle_raises_is_refused_and_tried_again(serve, store, slo
     old = service.model.version
     with monkeypatch.context() as patch:
         patch.setattr(
-            Engine, "cycle", lambda self, ms: cycle(self, ms if self.model.version == old else None)
+            Engine,
+            "cycle",
+            lambda e, ms, _: cycle(e, ms if e.model.version == old else None),
         )
         new = ModelStore(store).save(slower)
         wait_until(lambda: "model_failed" in service.status().problems)
@@ -142,11 +144,11 @@ def test_cycles_go_on_while_a_new_model_catches_up(
     service, reached, released, cycle = serve(), threading.Event(), threading.Event(), Engine.cycle
     old = service.model
 
-    def held_up(engine, now_ms):
+    def held_up(engine, *times_ms):
         if engine.model is not old:
             reached.set()
             released.wait()
-        return cycle(engine, now_ms)
+        return cycle(engine, *times_ms)
 
     monkeypatch.setattr(Engine, "cycle", held_up)
     post(service, recent[::2])
@@ -176,7 +178,7 @@ def test_a_new_model_reads_a_long_log_a_page_at_a_time(
     monkeypatch.setattr(
         Engine, "add", lambda e, rows: added.append(added.pop() + len(rows)) or add(e, rows)
     )
-    monkeypatch.setattr(Engine, "cycle", lambda e, ms: added.append(0) or cycle(e, ms))
+    monkeypatch.setattr(Engine, "cycle", lambda e, *ms: added.append(0) or cycle(e, *ms))
     new = ModelStore(store).save(slower)
     wait_until(lambda: serves(service, new))
     assert sum(added) == len(readings) > 4 * max(added)

@@ -9,17 +9,15 @@ from numpy.typing import ArrayLike
 from roadmirror.errors import StateError
 from roadmirror.model.model import Model
 
-_FORMAT_VERSION = 2
 
-
-def pack(model: Model, **arrays: ArrayLike) -> bytes:
+def pack(model: Model, format_version: int, **arrays: ArrayLike) -> bytes:
     """A NumPy archive, whose members each carry a CRC."""
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, format=_FORMAT_VERSION, model=model.version, **arrays)
+    np.savez(buffer, allow_pickle=False, format=format_version, model=model.version, **arrays)
     return buffer.getvalue()
 
 
-def unpack(model: Model, data: bytes) -> dict[str, np.ndarray]:
+def unpack(model: Model, format_version: int, data: bytes) -> dict[str, np.ndarray]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             arrays = {
@@ -29,7 +27,7 @@ def unpack(model: Model, data: bytes) -> dict[str, np.ndarray]:
         version, owner = arrays.pop("format"), arrays.pop("model")
     except Exception as error:  # damage surfaces as errors of zipfile, zlib, struct and NumPy
         raise StateError("The saved engine state is damaged.", "damaged_cache") from error
-    if version != _FORMAT_VERSION or owner != model.version:
+    if version != format_version or owner != model.version:
         raise StateError(
             f"The saved engine state is of model {owner} in format {version}.", "other_model"
         )

@@ -1,26 +1,31 @@
 """Travel times for every segment in one slot, decoded from the beliefs."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
 import polars as pl
-from scipy.special import expit, logit
+from scipy.sparse import csr_array
+from scipy.special import expit
 
 from roadmirror.arrays import Floats, Ints
+from roadmirror.compiled import kernel
 from roadmirror.engine.spreading import FleetState
 from roadmirror.ising.solver import Convergence
-from roadmirror.model.memory import MEMORY_MS, NEVER, Evidence, ages
+from roadmirror.model.delays import Delays, forecast_fading, log_factor_of
+from roadmirror.model.memory import NEVER, Evidence, ages
 from roadmirror.model.model import Model
 from roadmirror.model.profiles import HIGH, LOW, MEDIAN, mean_of
 from roadmirror.model.readout import LEAST_REACH, Situation, neighbourhood
+from roadmirror.vector_math import exp, log
 
 SOURCES = ("observed", "inferred", "typical")
 OBSERVED, INFERRED, TYPICAL = range(3)
 
 # A segment is typical while evidence moves neither its log-odds nor its log time by this much.
-_FELT_LOG_ODDS, _FELT_LOG_TIME = 0.02, 0.005
+_FELT_LOG_ODDS, _FELT_LOG_TIME = 0.02, np.float32(0.005)
+_LOG_ODDS_AT_HIGH, _MOST_LOG_ODDS = np.float32(np.log(9)), np.float32(60)
 _CHUNK = 8192  # segments decoded at a time: their temporaries stay in the cache
 _THREADS = 2  # more would mostly wait for the GIL
 
@@ -117,23 +122,37 @@ def at_rest(model: Model, slot: int) -> Predictions:
 
 def from_readings(
     model: Model,
-    now_ms: int,
+    now_slot: int,
     slot: int,
     memory: np.ndarray,
     evidence: Evidence,
     incoming: Floats,
     convergence: Convergence,
+    only: tuple[Ints, Ints] | None = None,
 ) -> Predictions:
-    """Decode a solve for ``slot``, made from what was known at ``now_ms``."""
-    size, slot_min = len(memory), model.calendar.slot_min
-    horizon_min = (slot - now_ms // model.slot_ms) * slot_min
-    support, nearby_excess = neighbourhood(model.neighbours, memory, evidence)
-    columns, source = np.empty((8, size), np.float32), np.empty(size, np.int8)
+    """Decode a solve for ``slot``, made from what was known in ``now_slot``. It gives no ages.
+
+    ``only`` is the sorted segments to decode, and the same with their neighbours. The evidence is
+    then that of the latter.
+    """
+    wanted: Ints = np.arange(len(memory))
+    couplings, slot_min = model.neighbours, model.calendar.slot_min
+    if only is None:
+        support, nearby_excess = neighbourhood(couplings, memory, evidence)
+    else:
+        (wanted, near), some = only, couplings[only[0]]
+        layout = some.data, np.searchsorted(near, some.indices), some.indptr
+        among_near = csr_array(layout, (len(wanted), len(near)))
+        support, nearby_excess = neighbourhood(among_near, memory.take(near), evidence)
+        own = np.searchsorted(near, wanted)
+        evidence = Evidence(*(column[own] for column in evidence))
+        memory, incoming = memory.take(wanted), incoming[wanted]
+    size, horizon_min = len(wanted), (slot - now_slot) * slot_min
+    columns, source = np.empty((7, size), np.float32), np.empty(size, np.int8)
 
     def decode(start: int) -> None:
         rows = slice(start, start + _CHUNK)
-        records = memory[rows]
-        segments = np.arange(start, start + len(records))
+        records, segments = memory[rows], wanted[rows]
         seen = Situation(
             knots=model.knots(segments, slot),
             memory=records,
@@ -143,11 +162,11 @@ def from_readings(
             incoming=incoming[rows],
             support=support[rows],
             nearby_excess=nearby_excess[rows],
-            persistence=model.persistence[rows],
-            free_flow=np.log(model.free_flow_s[rows]),
+            persistence=model.persistence[segments],
+            free_flow=np.log(model.free_flow_s[segments]),
         )
         usual_s = mean_of(seen.knots) if model.means is None else model.mean_at(segments, slot)
-        columns[:, rows], source[rows] = _columns(model, seen, usual_s, now_ms)
+        columns[:, rows], source[rows] = _columns(model, seen, usual_s)
 
     if size <= _CHUNK:
         decode(0)
@@ -155,16 +174,14 @@ def from_readings(
         with ThreadPoolExecutor(_THREADS) as pool:
             list(pool.map(decode, range(0, size, _CHUNK)))
     converged, sweeps, _ = convergence
-    low, estimate, high, typical, mean, factor, belief, age_s = columns
-    times = low, estimate, high, typical, mean
+    low, estimate, high, typical, mean, factor, belief = columns
+    times, age_s = (low, estimate, high, typical, mean), np.full(size, np.nan, np.float32)
     return Predictions(
         model, slot * model.slot_ms, converged, sweeps, *times, factor, belief, age_s, source
     )
 
 
-def _columns(
-    model: Model, seen: Situation, usual_s: Floats, now_ms: int
-) -> tuple[list[Floats], Ints]:
+def _columns(model: Model, seen: Situation, usual_s: Floats) -> tuple[list[Floats], Ints]:
     low, estimate, high = model.method.estimate(seen)
     typical, log_odds = seen.knots[:, MEDIAN], seen.log_odds()
     felt = (abs(log_odds) > _FELT_LOG_ODDS) | (abs(estimate - typical) > _FELT_LOG_TIME)
@@ -172,44 +189,112 @@ def _columns(
     observed = seen.age_min == 0
     estimate = np.where(observed, seen.memory["last_log_time"], estimate)
     log_times = (np.minimum(low, estimate), estimate, np.maximum(high, estimate), typical)
-    age_ms = now_ms - seen.memory["newest_ms"]
-    age_s = np.where(age_ms < MEMORY_MS, age_ms / 1000, np.nan)
     source = np.where(observed, OBSERVED, np.where(felt, INFERRED, TYPICAL))
     # The usual mean lies above the median for the jams that may be. Readings settle that doubt.
     doubt = np.where(observed, 0, 1 - seen.evidence.pin)
     mean_s = np.exp(estimate + doubt * (np.log(usual_s) - typical))
-    return [*map(np.exp, log_times), mean_s, mean_s / usual_s, expit(log_odds), age_s], source
+    return [*map(np.exp, log_times), mean_s, mean_s / usual_s, expit(log_odds)], source
 
 
 def with_votes(said: Predictions, fleet: FleetState, now_slot: int) -> Predictions:
     """Add what the vehicles say to what the readings with no vehicle have said."""
     model, slot = said.model, said.time_ms // said.model.slot_ms
-    delays = fleet.delays.ahead((slot - now_slot) * model.calendar.slot_min)
-    voted, read = delays.log_factor(model.delays.weights), np.log(said.factor)
-    # Where both tell of one jam, it counts once. A sensor's own reading stands, as does its level.
-    more = np.where(voted * read > 0, np.where(abs(voted) > abs(read), voted - read, 0), voted)
-    unread = said.source != OBSERVED
-    shift = np.where(unread, more, 0)
-    level = delays.level ** np.where(abs(read) < _FELT_LOG_TIME, unread, 0).astype(np.float32)
-    factor = level * np.exp(shift)
-    # The time that several vehicles agree on is both the mean and the median.
-    skew = (said.mean_s / said.travel_time_s) ** (delays.jam_trust * unread)
-
-    seen_slot, reach = fleet.sightings.slot, np.log(said.high_s / said.travel_time_s) + LEAST_REACH
-    age_s = np.where(seen_slot > NEVER, (now_slot - seen_slot) * (model.slot_ms / 1000), np.nan)
-    felt = np.where(abs(shift) > _FELT_LOG_TIME, INFERRED, TYPICAL)
-    median_s = said.travel_time_s * factor * skew
-    return replace(
-        said,
-        converged=said.converged and fleet.convergence.converged,
-        sweeps=max(said.sweeps, fleet.convergence.sweeps),
-        low_s=np.minimum(said.low_s * factor, median_s),
-        travel_time_s=median_s,
-        high_s=said.high_s * factor * skew,
-        typical_s=said.typical_s * delays.level,
-        mean_s=said.mean_s * factor,
-        factor=said.factor * factor / delays.level,
-        belief=expit(logit(said.belief) + np.float32(np.log(9)) * shift / reach),
-        observed_age_s=np.fmin(said.observed_age_s, age_s.astype(np.float32)),
-        source=np.minimum(said.source, np.where(seen_slot == slot, OBSERVED, felt).astype(np.int8)),
+    parts_left, trust_left = forecast_fading((slot - now_slot) * model.calendar.slot_min)
+    jam_left = np.float32(trust_left)
+    times = said.low_s, said.travel_time_s, said.high_s, said.typical_s, said.mean_s
+    columns = np.empty((7, len(said.source)), np.float32)
+    shift = _shifts(fleet.delays, model.delays.weights * parts_left, jam_left, said.factor)
+    _apply(shift, fleet.delays, jam_left, *times, said.factor, said.belief, said.source, columns)
+    age_s, source = _sources(
+        shift, fleet.sightings.slot, now_slot, slot, model.slot_ms, said.observed_age_s, said.source
     )
+    converged = said.converged and fleet.convergence.converged
+    sweeps = max(said.sweeps, fleet.convergence.sweeps)
+    low_s, median_s, high_s, typical_s, mean_s, factor, belief = columns
+    times = low_s, median_s, high_s, typical_s, mean_s
+    return Predictions(
+        model, said.time_ms, converged, sweeps, *times, factor, belief, age_s, source
+    )
+
+
+@kernel
+def _shifts(delays: Delays, weights: Floats, jam_left: np.float32, read_factor: Floats) -> Floats:
+    """The log of the factor that the votes add. A jam that readings tell of too counts once."""
+    _, parts, limit, jam, jam_trust, _, _ = delays
+    shift, zero = np.empty(len(limit), np.float32), np.float32(0)
+    flat, (minutes, hours, district, city) = parts.ravel(), weights
+    for at in range(len(limit)):
+        local = flat[4 * at] * minutes + flat[4 * at + 1] * hours
+        wide = flat[4 * at + 2] * district + flat[4 * at + 3] * city
+        voted = log_factor_of(local, wide, limit[at], jam[at], jam_trust[at] * jam_left)
+        read = log(read_factor[at])
+        beyond = voted - read if abs(voted) > abs(read) else zero
+        shift[at] = beyond if voted * read > 0 else voted
+    return shift
+
+
+@kernel
+def _apply(
+    shift: Floats,
+    delays: Delays,
+    jam_left: np.float32,
+    low_s: Floats,
+    median_s: Floats,
+    high_s: Floats,
+    typical_s: Floats,
+    mean_s: Floats,
+    read_factor: Floats,
+    belief: Floats,
+    source: Ints,
+    out: Floats,
+) -> None:
+    """``out`` gets those seven columns. Short loops let each use vector instructions."""
+    level, jam_trust, one, size = delays.level, delays.jam_trust, np.float32(1), len(shift)
+    low, median, high, typical = out[0], out[1], out[2], out[3]
+    mean, factor, odds = out[4], out[5], out[6]
+    for at in range(size):  # A sensor's own reading stands, as does its level.
+        shift[at] = shift[at] if source[at] != OBSERVED else 0
+    for at in range(size):
+        unread = (source[at] != OBSERVED) & (abs(log(read_factor[at])) < _FELT_LOG_TIME)
+        factor[at] = exp(shift[at]) * (level[at] if unread else one)
+    # The time that several vehicles agree on is both the mean and the median.
+    for at in range(size):
+        trust = jam_trust[at] * jam_left * np.float32(source[at] != OBSERVED)
+        high[at] = exp(trust * log(mean_s[at] / median_s[at]))
+    for at in range(size):
+        reach = log(high_s[at] / median_s[at]) + np.float32(LEAST_REACH)
+        step = min(max(_LOG_ODDS_AT_HIGH * shift[at] / reach, -_MOST_LOG_ODDS), _MOST_LOG_ODDS)
+        slow = belief[at] * exp(step)
+        odds[at] = slow / (slow + (one - belief[at]))
+    for at in range(size):
+        median[at] = median_s[at] * factor[at] * high[at]
+        high[at] *= high_s[at] * factor[at]
+    for at in range(size):
+        low[at] = min(low_s[at] * factor[at], median[at])
+        high[at] = max(high[at], median[at])
+    for at in range(size):
+        typical[at] = typical_s[at] * level[at]
+    for at in range(size):
+        mean[at] = mean_s[at] * factor[at]
+        factor[at] *= read_factor[at] / level[at]
+
+
+@kernel
+def _sources(
+    shift: Floats,
+    seen_slot: Ints,
+    now_slot: int,
+    slot: int,
+    slot_ms: int,
+    read_age_s: Floats,
+    read_source: Ints,
+) -> tuple[Floats, Ints]:
+    age_s, source = np.empty_like(read_age_s), np.empty_like(read_source)
+    for at in range(len(shift)):
+        seen_s = np.float32(now_slot - seen_slot[at]) * np.float32(slot_ms / 1000)
+        is_newer = (seen_slot[at] > NEVER) & (not read_age_s[at] <= seen_s)
+        age_s[at] = seen_s if is_newer else read_age_s[at]
+    for at in range(len(shift)):
+        felt = INFERRED if abs(shift[at]) > _FELT_LOG_TIME else TYPICAL
+        source[at] = min(read_source[at], OBSERVED if seen_slot[at] == slot else felt)
+    return age_s, source

@@ -6,29 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
-from roadmirror.arrays import Floats, Ints
+from roadmirror.arrays import Floats
 from roadmirror.engine.packing import pack, unpack
-from roadmirror.engine.predictions import Predictions, at_rest, from_readings, with_votes
-from roadmirror.engine.spreading import FleetState
-from roadmirror.engine.votes import Sightings
+from roadmirror.engine.predictions import OBSERVED, Predictions, with_votes
+from roadmirror.engine.sensor_state import SensorState
+from roadmirror.engine.spreading import FleetState, Sightings
 from roadmirror.errors import InputError
 from roadmirror.ising.solver import Convergence
 from roadmirror.model.calendar import MINUTE_MS
 from roadmirror.model.delays import Delays
-from roadmirror.model.memory import MEMORY_MS, NEVER, Evidence, ages
+from roadmirror.model.memory import MEMORY_MS
 from roadmirror.model.model import Model
 
 MAX_HORIZON_MIN = 60
-
-
-def evidence_at(
-    model: Model, memory: np.ndarray, slot: int, rows: Ints | slice = slice(None)
-) -> Evidence:
-    """What the memory of ``rows`` has faded to by a slot."""
-    records, rates = memory[rows], model.rates
-    return model.method.evidence(
-        records, ages(records, slot), rates._replace(fade=rates.fade[rows])
-    )
+_FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +28,7 @@ class Snapshot:
 
     model: Model
     time_ms: int
-    memory: np.ndarray
-    incoming: Floats
-    convergence: Convergence
+    sensors: SensorState
     fleet: FleetState | None = None
     _decoded: dict[int, Predictions] = field(default_factory=dict, init=False)
     _decoding: threading.Lock = field(default_factory=threading.Lock, init=False)
@@ -55,22 +44,19 @@ class Snapshot:
     @property
     def coverage(self) -> float:
         """The share of the segments that have any observation in this slot."""
-        seen = self.memory["slot"] == self.slot
+        seen = self.sensors.in_slot(self.slot).source == OBSERVED
         if self.fleet:
             seen |= self.fleet.sightings.newest_slot == self.slot
-        return float(seen.mean())
+        return np.count_nonzero(seen) / len(seen)
 
     @cached_property
     def newest_ms(self) -> int | None:
         """The time of the newest observation, if any is remembered."""
-        newest = int(self.memory["newest_ms"].max())
+        read_ms = self.sensors.newest_ms
+        newest = -MEMORY_MS if read_ms is None else int(read_ms.max())
         if self.fleet:
             return max(newest, self.fleet.newest_ms)
-        return newest if self.time_ms - newest < MEMORY_MS and self._has_readings else None
-
-    @cached_property
-    def _has_readings(self) -> bool:
-        return bool(self.memory["slot"].max() > NEVER)
+        return newest if self.time_ms - newest < MEMORY_MS else None
 
     def with_fleet(self, fleet: FleetState | None) -> "Snapshot":
         return replace(self, fleet=fleet)
@@ -91,34 +77,28 @@ class Snapshot:
                     self._decoded[slot] = self._decode(slot)
         return self._decoded[slot]
 
+    @cached_property
+    def _ages_s(self) -> Floats | None:
+        return self.sensors.ages_s(self.time_ms)
+
     def _decode(self, slot: int) -> Predictions:
-        model = self.model
-        if not self._has_readings and model.method.rests_on_profile:
-            predictions = at_rest(model, slot)
-        else:
-            evidence = evidence_at(model, self.memory, slot)
-            incoming, convergence = self.incoming, self.convergence
-            if slot > self.slot:
-                # From cold, so that every replica gives the same forecast without the messages.
-                solver = model.new_solver()
-                convergence = solver.solve(*evidence)
-                incoming = solver.incoming
-            predictions = from_readings(
-                model, self.time_ms, slot, self.memory, evidence, incoming, convergence
-            )
+        predictions = self.sensors.in_slot(slot)
+        if self._ages_s is not None:
+            predictions = replace(predictions, observed_age_s=self._ages_s)
         return with_votes(predictions, self.fleet, self.slot) if self.fleet else predictions
 
     def to_bytes(self) -> bytes:
-        arrays = {"memory": self.memory, "incoming": self.incoming}
+        arrays = {"memory": self.sensors.memory, "incoming": self.sensors.incoming}
         if self.fleet:
             delays, sightings, convergence, newest_ms = self.fleet
             arrays |= delays._asdict() | sightings._asdict()
             arrays |= {"fleet_convergence": np.array(convergence), "newest_ms": np.array(newest_ms)}
-        return pack(self.model, time_ms=self.time_ms, convergence=self.convergence, **arrays)
+        arrays["convergence"] = np.array(self.sensors.convergence)
+        return pack(self.model, _FORMAT_VERSION, time_ms=self.time_ms, **arrays)
 
     @classmethod
     def from_bytes(cls, model: Model, data: bytes) -> "Snapshot":
-        saved, fleet = unpack(model, data), None
+        saved, fleet = unpack(model, _FORMAT_VERSION, data), None
         if "newest_ms" in saved:
             fleet = FleetState(
                 Delays(*(saved[name] for name in Delays._fields)),
@@ -126,10 +106,11 @@ class Snapshot:
                 _convergence(*saved["fleet_convergence"]),
                 int(saved["newest_ms"]),
             )
-        convergence = _convergence(*saved["convergence"])
-        return cls(
-            model, int(saved["time_ms"]), saved["memory"], saved["incoming"], convergence, fleet
+        time_ms, convergence = int(saved["time_ms"]), _convergence(*saved["convergence"])
+        sensors = SensorState.of(
+            model, time_ms // model.slot_ms, saved["memory"], saved["incoming"], convergence
         )
+        return cls(model, time_ms, sensors, fleet)
 
 
 def _convergence(converged: float, sweeps: float, residual: float) -> Convergence:

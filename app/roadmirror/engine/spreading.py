@@ -11,18 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.compiled import inline, kernel
-from roadmirror.engine.votes import Sightings, Votes
-from roadmirror.ising.solver import Convergence, MirrorSolver
-from roadmirror.model.delays import FADES_MIN, JAM_FADE_MIN, PARTS, Delays, capped
+from roadmirror.compiled import kernel
+from roadmirror.engine.area_delays import AreaDelays
+from roadmirror.engine.tallies import Tallies, Weighing, find_jams, tally, unusualness, weigh
+from roadmirror.engine.votes import VoteChange, Votes
+from roadmirror.ising.solver import Convergence
+from roadmirror.model.delays import PARTS, Delays
 from roadmirror.model.model import Model
 
 DEFAULT_MIN_VEHICLES = 3
 _LOG_ODDS_A_SIGNAL = 0.5
 _REACH_A_VEHICLE = np.log(1.2)  # how far each vehicle that was off the usual time can move a road
-_MOST_CITY_DELAY = 0.5
-_LEAST_TO_AGREE = 3
-_LEAST_JAM_NOISE = 0.2
+_MOST_CITY_DELAY = 0.5  # One street's jam is no news of the whole city, however long it is.
+_UNFADED = np.ones(1, np.float32)
+
+
+class Sightings(NamedTuple):
+    """What may be told of the vehicles on each segment."""
+
+    newest_slot: Ints  # of any of them: only totals of this are published
+    slot: Ints  # the last slot from which on ``min_vehicles`` were seen, or ``NEVER``
 
 
 class FleetState(NamedTuple):
@@ -35,163 +43,154 @@ class FleetState(NamedTuple):
 
 
 class Spreader:
-    """Holds the messages, from which each solve starts. They do not change its answer."""
+    """Holds the last sums and messages, which news then changes only as far as it reaches.
 
-    def __init__(self, model: Model, min_vehicles: int = DEFAULT_MIN_VEHICLES) -> None:
-        self._model, self.min_vehicles = model, min_vehicles
+    They spare work, and do not change the answer.
+    """
+
+    def __init__(
+        self, model: Model, min_vehicles: int = DEFAULT_MIN_VEHICLES, tolerance: float = 0.0
+    ) -> None:
+        """``tolerance`` may ask for a rougher solve than the model's own."""
+        size, areas = len(model.network), model.areas
+        self._model, self._min_vehicles = model, min_vehicles
+        self._solvers = model.new_solver(), model.new_solver()
+        for solver in self._solvers:
+            solver.tolerance = max(solver.tolerance, tolerance)
+        self._by_area = (
+            AreaDelays(areas.district, 300, 5),
+            AreaDelays(areas.city, 600, 5, _MOST_CITY_DELAY),
+        )
+        self._all, self._ones = np.arange(size, dtype=np.int32), np.ones(size, np.float32)
+        self._tallies, self._limit = Tallies.empty(size), np.empty(size, np.float32)
+        self._pin = np.empty((2, size), np.float32)
+        self._weighing: Weighing | None = None
+        self._newest_ms = self._changes_left = 0
+
+    def twin(self) -> "Spreader":
+        """Another, whose first solve starts from these messages."""
+        twin = Spreader(self._model, self._min_vehicles)
+        twin._solvers = self._solvers[0].copy(), self._solvers[1].copy()
+        return twin
+
+    def solve(self, votes: Votes, slot: int) -> FleetState:
+        rows = votes.rows()
+        level = self._level(rows, slot) if self._model.learns_live else self._ones
+        self._weighing = weighing = Weighing.of(self._model, slot, level)
+        for sums, fading in zip(self._by_area, weighing.fading[2:], strict=True):
+            sums.clear()
+            sums.add(rows, *weigh(rows, weighing, fading))
+        self._newest_ms = int(rows["time_ms"].max(initial=0))
+        self._changes_left = 0 if self._model.learns_live else len(rows)
+        return self._spread(votes, weighing, self._all)
+
+    def update(self, votes: Votes, slot: int, change: VoteChange) -> FleetState:
+        """Go on from the last answer. After as much news as there were votes, start afresh."""
+        self._changes_left -= len(change.came)
+        weighing = self._weighing
+        if weighing is None or weighing.slot != slot or self._changes_left < 0:
+            return self.solve(votes, slot)
+        for sums, fading in zip(self._by_area, weighing.fading[2:], strict=True):
+            sums.add(change.came, *weigh(change.came, weighing, fading))
+            sums.add(change.went, *weigh(change.went, weighing, -fading))
+        self._newest_ms = int(change.came["time_ms"].max(initial=self._newest_ms))
+        return self._spread(votes, weighing, change.segments)
+
+    def _spread(self, votes: Votes, weighing: Weighing, segments: Ints) -> FleetState:
+        model, tallies, whole = self._model, self._tallies, segments is self._all
+        signal, noise = model.delays.signal, model.delays.noise
+        tally(votes.lists, segments, weighing, self._min_vehicles, tallies)
+        find_jams(votes.lists, segments, weighing, noise, self._min_vehicles, tallies)
+        ends = []
+        for part, solver in enumerate(self._solvers):
+            pin, target = _mirrors(tallies, part, signal, noise, segments, self._pin[part])
+            ends.append(
+                solver.solve(0.0, pin, target) if whole else solver.update(segments, 0, pin, target)
+            )
+        graph, reached = model.neighbours, segments if whole else model.around(segments)
+        _set_limits(graph.indptr, graph.indices, tallies.unusual, reached, self._limit)
+
+        minutes, hours = (solver.log_odds for solver in self._solvers)
+        district, city = ((sums.by_area(), sums.area) for sums in self._by_area)
+        delays = Delays(
+            weighing.level,
+            _parts(signal, minutes, hours, *district, *city),
+            self._limit.copy(),
+            tallies.jam.copy(),
+            tallies.jam_trust.copy(),
+            self._pin[0].copy(),
+            votes.lists.held.astype(np.float32),
+        )
+        sightings = Sightings(tallies.newest_slot.copy(), tallies.shared_slot.copy())
+        worst = max(ends, key=lambda end: (not end.converged, end.sweeps))
+        return FleetState(delays, sightings, worst, self._newest_ms)
 
     @cached_property
-    def _solvers(self) -> tuple[MirrorSolver, MirrorSolver]:
-        return self._model.new_solver(), self._model.new_solver()
+    def _by_group(self) -> list[AreaDelays]:
+        areas = self._model.areas
+        return [
+            AreaDelays(areas.city, 600, 0.5),
+            AreaDelays(areas.road_class, 600, 1),
+            AreaDelays(areas.district, 300, 2),
+            AreaDelays(areas.block, 60, 3),
+            AreaDelays(self._all, 5, 2),
+        ]
 
-    def state(self, votes: Votes, slot: int) -> FleetState | None:
-        if not len(votes.segment):
-            return None
-        delays, convergence = self.solve(votes, slot)
-        sightings = Sightings.of(self._model, votes, slot, self.min_vehicles)
-        return FleetState(delays, sightings, convergence, int(votes.time_ms.max()))
-
-    def solve(self, votes: Votes, slot: int) -> tuple[Delays, Convergence]:
-        """Ages count in whole slots, so that within a slot only news changes the answer."""
-        model, size, areas = self._model, len(self._model.network), self._model.areas
-        age = slot - votes.time_ms // model.slot_ms
-        minutes = np.arange(age.max(initial=0) + 1) * model.calendar.slot_min
-        fading = np.exp(-np.minimum(minutes / FADES_MIN[:, None], 30)).astype(np.float32)
-
-        level = self._level(votes) if model.learns_live else np.ones(size, np.float32)
-        votes = votes._replace(due_s=votes.due_s * level[votes.segment])
-        delay = capped(votes.seconds, votes.due_s) - np.float32(model.delays.centre)
-        count, total, unusual = _by_segment(votes.segment, age, delay, fading[:2], size)
-
-        parts, signal = np.empty((size, len(PARTS)), np.float32), model.delays.signal
-        strength = count * (signal / model.delays.noise) ** 2
-        pin, unit = strength / (1 + strength), signal / _LOG_ODDS_A_SIGNAL
-        target, ends = total / np.maximum(count, 1e-20) / unit, []
-        for part, solver in enumerate(self._solvers):
-            ends.append(solver.solve(0.0, pin[part], target[part]))
-            parts[:, part] = solver.log_odds * unit
-        parts[:, 2] = _by_area(votes, delay, fading[2][age], areas.district, 300, 5.0, np.inf)
-        # One street's jam is no news of the whole city, however long it is.
-        parts[:, 3] = _by_area(votes, delay, fading[3][age], areas.city, 600, 5.0, _MOST_CITY_DELAY)
-
-        limit = _REACH_A_VEHICLE * _most_nearby(model.graph.edges, unusual)
-        jam, jam_trust = self._jams(votes, age * model.calendar.slot_min)
-        seen = np.bincount(votes.segment, minlength=size).astype(np.float32)
-        delays = Delays(level, parts, limit.astype(np.float32), jam, jam_trust, pin[0], seen)
-        return delays, max(ends, key=lambda end: (not end.converged, end.sweeps))
-
-    def _level(self, votes: Votes) -> Floats:
+    def _level(self, rows: np.ndarray, slot: int) -> Floats:
         """All-day means from all the votes, as ratios to the model's: coarse groups first."""
-        areas, size = self._model.areas, len(self._model.network)
-        level, unfaded = np.ones(size, np.float32), np.ones_like(votes.due_s)
-        groups = (
-            (areas.city, 600, 0.5),
-            (areas.road_class, 600, 1.0),
-            (areas.district, 300, 2.0),
-            (areas.block, 60, 3.0),
-            (np.arange(size, dtype=np.int32), 5, 2.0),
-        )
-        for area, usual_s, prior in groups:
-            so_far = votes._replace(due_s=votes.due_s * level[votes.segment])
-            delay = capped(votes.seconds, so_far.due_s) - np.float32(self._model.delays.centre)
-            step = np.log1p(_by_area(so_far, delay, unfaded, area, usual_s, prior, np.inf))
-            if area is groups[-1][0]:
-                reach = _REACH_A_VEHICLE / 2 * np.bincount(votes.segment, _unusual(delay), size)
-                step = np.clip(step, -reach, reach)
-            level *= np.exp(step)
+        level = self._ones.copy()
+        weighing = Weighing.of(self._model, slot, level)
+        for sums in self._by_group:
+            due_s, delay = weigh(rows, weighing, _UNFADED)
+            sums.clear()
+            sums.add(rows, due_s, delay)
+            step = np.log1p(sums.by_area())
+            if sums.area is self._all:
+                unusual = np.bincount(rows["segment"], unusualness(delay), len(level))
+                step = step.clip(-_REACH_A_VEHICLE / 2 * unusual, _REACH_A_VEHICLE / 2 * unusual)
+            level *= np.exp(step)[sums.area]
         # While a lone vehicle is all that is known, its pace may be its own.
-        reach = _REACH_A_VEHICLE / 2 * (1 + np.count_nonzero(np.diff(votes.vehicle))) ** 2
+        reach = _REACH_A_VEHICLE / 2 * len(np.unique(rows["vehicle"])) ** 2
         return np.asarray(np.exp(np.log(level).clip(-reach, reach)), np.float32)
 
-    def _jams(self, votes: Votes, age_min: Floats) -> tuple[Floats, Floats]:
-        """The delay that enough of a segment's last few vehicles had at least, and how sure it is.
 
-        Capped votes cannot show a standstill. Agreement can, even if the history never saw one.
-        """
-        model, needed = self._model, max(self.min_vehicles, _LEAST_TO_AGREE)
-        jam, trust = np.zeros((2, len(model.network)), np.float32)
-        rows = np.flatnonzero(age_min <= max(JAM_FADE_MIN, model.calendar.slot_min))
-        rows = rows[np.bincount(votes.segment[rows])[votes.segment[rows]] >= needed]
-        rows = rows[votes.take(rows).ranks() < 2 * needed - 1]
-        excess = np.log(votes.seconds[rows] / votes.due_s[rows])
-        rows, excess = rows[excess > 0], excess[excess > 0]
-        order = np.lexsort((-excess, votes.segment[rows]))
-        rows, excess, segment = rows[order], excess[order], votes.segment[rows[order]]
-        agreed = np.flatnonzero(np.arange(len(rows)) - segment.searchsorted(segment) == needed - 1)
-
-        segment, excess = segment[agreed], excess[agreed]
-        noise = np.maximum(model.delays.noise[segment], _LEAST_JAM_NOISE)
-        sure = np.clip(excess * np.sqrt(needed) / noise / 2 - 1, 0, 1)
-        newest_min = age_min[rows[agreed[:, None] - np.arange(needed)]].min(axis=1)
-        overdue_min = np.maximum(newest_min - model.calendar.slot_min, 0)
-        jam[segment], trust[segment] = excess, sure * np.exp(-overdue_min / JAM_FADE_MIN)
-        return jam, trust
-
-
-@inline
-def _unusual(delay: Floats) -> Floats:
-    """A vote begins to count as unusual when it is a tenth off, and does in full at a fifth."""
-    share: Floats = np.minimum(np.maximum(np.abs(delay) * 10 - 1, 0), 1)
-    return share
+@kernel
+def _mirrors(
+    tallies: Tallies, part: int, signal: Floats, noise: Floats, segments: Ints, pins: Floats
+) -> tuple[Floats, Floats]:
+    """The pin and the target of those segments. The pin is also noted in ``pins``."""
+    count, total = tallies.weight[part], tallies.total[part]
+    pin, target = np.empty(len(segments), np.float32), np.empty(len(segments), np.float32)
+    for row, at in enumerate(segments):
+        shared = count[at] * signal[at] ** 2
+        pins[at] = pin[row] = shared / (shared + noise[at] ** 2)
+        target[row] = _LOG_ODDS_A_SIGNAL * total[at] / (max(count[at], 1e-20) * signal[at])
+    return pin, target
 
 
 @kernel
-def _by_segment(
-    segment: Ints, age: Ints, delay: Floats, fading: Floats, size: int
-) -> tuple[Floats, Floats, Floats]:
-    """For each of two ways of fading, the number of votes and the sum of their delays; and for
-    the slower, the number of unusual votes.
-    """
-    count, total = np.zeros((2, size), np.float32), np.zeros((2, size), np.float32)
-    unusual = np.zeros(size, np.float32)
-    for row, at in enumerate(segment):
-        for part in range(2):
-            count[part, at] += fading[part, age[row]]
-            total[part, at] += fading[part, age[row]] * delay[row]
-        unusual[at] += fading[1, age[row]] * _unusual(delay[row])
-    return count, total, unusual
+def _set_limits(first: Ints, nearby: Ints, unusual: Floats, segments: Ints, limit: Floats) -> None:
+    """By the most unusual votes on the segment or a neighbour, and at least by one."""
+    for segment in segments:
+        most = max(unusual[segment], np.float32(1))
+        for row in range(first[segment], first[segment + 1]):
+            most = max(most, unusual[nearby[row]])
+        limit[segment] = _REACH_A_VEHICLE * most
 
 
 @kernel
-def _by_area(
-    votes: Votes,
-    delay: Floats,
-    weight: Floats,
-    area: Ints,
-    usual_s: float,
-    prior: float,
-    most: float,
+def _parts(
+    signal: Floats,
+    minutes: Floats,
+    hours: Floats,
+    by_district: Floats,
+    district: Ints,
+    by_city: Floats,
+    city: Ints,
 ) -> Floats:
-    """For each segment, the mean delay of the vehicles in its area, shrunk by ``prior`` vehicles.
-
-    A vehicle that drove T seconds there counts T / (T + ``usual_s``), and so never more than one.
-    Its delay counts up to ``most``.
-    """
-    areas = area.max() + 1
-    own, sums = np.zeros((areas, 2)), np.zeros((areas, 2))
-    touched, count = np.empty(areas, np.int32), 0
-    for row in range(len(delay)):
-        at, due_s = area[votes.segment[row]], weight[row] * votes.due_s[row]
-        if own[at, 0] == 0:
-            touched[count] = at
-            count += 1
-        own[at, 0] += due_s
-        own[at, 1] += due_s * delay[row]
-        if row + 1 == len(delay) or votes.vehicle[row + 1] != votes.vehicle[row]:
-            for at in touched[:count]:
-                sums[at, 0] += own[at, 0] / (own[at, 0] + usual_s)
-                sums[at, 1] += min(own[at, 1], most * own[at, 0]) / (own[at, 0] + usual_s)
-                own[at, 0] = own[at, 1] = 0
-            count = 0
-    return (sums[:, 1] / (sums[:, 0] + prior)).astype(np.float32)[area]
-
-
-@kernel
-def _most_nearby(edges: Ints, count: Floats) -> Floats:
-    """The highest count of each segment or a neighbour, and at least 1."""
-    most = np.maximum(count, np.float32(1))
-    for edge in range(len(edges)):
-        first, second = edges[edge, 0], edges[edge, 1]
-        most[first] = max(most[first], count[second])
-        most[second] = max(most[second], count[first])
-    return most
+    parts = np.empty((len(signal), len(PARTS)), np.float32)
+    for at in range(len(signal)):
+        unit = signal[at] / np.float32(_LOG_ODDS_A_SIGNAL)
+        parts[at, 0], parts[at, 1] = minutes[at] * unit, hours[at] * unit
+        parts[at, 2], parts[at, 3] = by_district[district[at]], by_city[city[at]]
+    return parts

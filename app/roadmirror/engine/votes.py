@@ -1,18 +1,29 @@
 """What vehicles have reported: one vote for each vehicle and segment, which is its newest."""
 
-from typing import NamedTuple
+import copy
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import kernel
-from roadmirror.model.memory import NEVER
+from roadmirror.arrays import Bools, Ints
+from roadmirror.compiled import borrowing, kernel
 from roadmirror.model.model import Model
 from roadmirror.observations.batch import Observations
 
 # More would hardly move a mean, and the limit bounds memory at any rate of input.
 KEPT_PER_SEGMENT = 64
+VOTE = np.dtype(
+    [
+        ("vehicle", "<i8"),
+        ("time_ms", "<i8"),
+        ("segment", "<i4"),
+        ("slot", "<i4"),
+        ("seconds", "<f4"),
+        ("due_s", "<f4"),  # the segment's usual mean at that time
+    ]
+)
 _HOUR_MS = 3_600_000
+_FILTER_SIZE = 1 << 16
 
 
 def vote_memory_ms(model: Model) -> int:
@@ -20,92 +31,147 @@ def vote_memory_ms(model: Model) -> int:
     return (168 if model.learns_live else 6) * _HOUR_MS
 
 
-class Votes(NamedTuple):
-    """Sorted by vehicle and then segment. They depend only on the set of observations added."""
+class VoteLists(NamedTuple):
+    """Segment s has the ``held[s]`` votes from ``pool[first[s]]`` on, the oldest first."""
 
-    vehicle: Ints
-    segment: Ints
-    time_ms: Ints
-    seconds: Floats
-    due_s: Floats  # the segment's usual mean at that time
-
-    @classmethod
-    def of(cls, model: Model, rows: Observations) -> "Votes":
-        rows = rows[np.lexsort((rows.travel_time_s, rows.time_ms, rows.segment, rows.vehicle))]
-        newest = np.ones(len(rows), np.bool_)
-        newest[:-1] = (np.diff(rows.vehicle) != 0) | (np.diff(rows.segment) != 0)
-        rows = rows[newest]
-        due_s = model.mean_at(rows.segment, rows.time_ms // model.slot_ms)
-        return cls(rows.vehicle, rows.segment, rows.time_ms, rows.travel_time_s, due_s)
-
-    def take(self, rows: Ints | Bools) -> "Votes":
-        rows = np.flatnonzero(rows) if rows.dtype == np.bool_ else rows  # once, not five times
-        return Votes._make(column.take(rows) for column in self)
-
-    def joined(self, news: "Votes", from_ms: int) -> "Votes":
-        """With the news, and without what is older than ``from_ms``."""
-        both = Votes._make(map(np.concatenate, zip(self, news, strict=True)))
-        kept = _merged(both, len(self.segment), from_ms)
-        segment = both.segment.take(kept)
-        crowded = np.flatnonzero((np.bincount(segment) > KEPT_PER_SEGMENT).take(segment))
-        surplus = crowded[both.take(kept[crowded]).ranks() >= KEPT_PER_SEGMENT]
-        return both.take(np.delete(kept, surplus))
-
-    def ranks(self) -> Ints:
-        """Each vote's place among those of its segment, the newest being 0."""
-        return _ranks(self.segment, _newest_first(self.time_ms))
+    pool: np.ndarray
+    first: Ints
+    held: Ints
 
 
-class Sightings(NamedTuple):
-    """What may be told of the vehicles on each segment."""
-
-    newest_slot: Ints  # of any of them: only totals of this are published
-    slot: Ints  # the last slot from which on ``min_vehicles`` were seen, or ``NEVER``
-
-    @classmethod
-    def of(cls, model: Model, votes: Votes, now_slot: int, min_vehicles: int) -> "Sightings":
-        size, slot = len(model.network), votes.time_ms // model.slot_ms
-        ranks = _ranks(votes.segment, np.argsort((now_slot - slot).astype(np.int16), kind="stable"))
-        slots = np.full((2, size), NEVER, np.int32)
-        for column, rank in zip(slots, (0, min_vehicles - 1), strict=True):
-            rows = np.flatnonzero(ranks == rank)
-            column[votes.segment[rows]] = slot[rows]
-        return cls(*slots)
+class VoteChange(NamedTuple):
+    segments: Ints
+    came: np.ndarray
+    went: np.ndarray  # replaced, or crowded out
 
 
-def _newest_first(time_ms: Ints) -> Ints:
-    """A stable order, by a sort of plain numbers, which is many times quicker."""
-    keys = ((time_ms.max(initial=0) - time_ms) << 32) + np.arange(len(time_ms))
-    return np.asarray(np.sort(keys) & 0xFFFFFFFF)
+class Votes:
+    """They depend only on the set of observations added.
 
+    A segment that has news gets a new list at the end of the pool, so adding costs what the news
+    does. The holes that this leaves are closed when the pool is full.
+    """
 
-@kernel
-def _merged(both: Votes, first_new: int, from_ms: int) -> Ints:
-    """The rows to keep of two sorted runs, in order."""
-    rows, count = np.empty(len(both.segment), np.int64), 0
-    old, new, end = 0, first_new, len(both.segment)
-    while old < first_new or new < end:
-        if old < first_new and new < end:
-            old_key = both.vehicle[old], both.segment[old]
-            new_key = both.vehicle[new], both.segment[new]
-            from_old, from_new = old_key <= new_key, new_key <= old_key
-        else:
-            from_old, from_new = old < first_new, new < end
-        row = old if from_old else new
-        if from_old and from_new:
-            newer = (both.time_ms[new], both.seconds[new]) > (both.time_ms[old], both.seconds[old])
-            row = new if newer else old
-        old, new = old + from_old, new + from_new
-        rows[count] = row
-        count += both.time_ms[row] >= from_ms
-    return rows[:count]
+    def __init__(self, model: Model, rows: np.ndarray | None = None) -> None:
+        """``rows`` are those of other votes of the same model."""
+        pool = np.empty(0, VOTE) if rows is None else rows
+        count = np.bincount(pool["segment"], minlength=len(model.network))
+        self._model, self._from_ms = model, -(2**62)
+        self.lists = VoteLists(pool, np.cumsum(count) - count, count.astype(np.int32))
+        self._held = self._used = len(pool)
+
+    def __len__(self) -> int:
+        return self._held
+
+    def rows(self) -> np.ndarray:
+        """All of them, by segment and then time."""
+        if self._used != self._held:
+            self._compact()
+        return self.lists.pool[: self._held]
+
+    def forget_before(self, from_ms: int) -> None:
+        self._from_ms = from_ms
+        self._held -= _forget(self.lists, from_ms)
+
+    def add(self, observations: Observations) -> VoteChange:
+        order = np.flatnonzero(observations.time_ms >= self._from_ms)
+        rows = observations[order[np.argsort(observations.segment[order])]]
+        news = np.empty(len(rows), VOTE)
+        news["vehicle"], news["time_ms"], news["segment"] = rows.vehicle, rows.time_ms, rows.segment
+        news["slot"] = slot = rows.time_ms // self._model.slot_ms
+        news["seconds"], news["due_s"] = rows.travel_time_s, self._model.mean_at(rows.segment, slot)
+
+        segments = rows.segment[np.diff(rows.segment, prepend=-1) != 0]
+        room = len(news) + int(self.lists.held[segments].sum())
+        if self._used + room > len(self.lists.pool):
+            self._compact(room)
+        came, went = _merge(self.lists, self._used, news)
+        self._used += room
+        self._held += len(came) - len(went)
+        return VoteChange(segments, came, went)
+
+    def without(self, vehicles: Ints) -> "Votes":
+        others = copy.copy(self)
+        others._compact(hidden=np.unique(vehicles))
+        return others
+
+    def _compact(self, room: int = 0, hidden: Ints | None = None) -> None:
+        spare = 0 if hidden is not None else room + self._held // 2
+        hidden = np.empty(0, np.int64) if hidden is None else hidden
+        may_be_hidden = np.zeros(_FILTER_SIZE, np.bool_)
+        may_be_hidden[hidden % _FILTER_SIZE] = True
+        old = self.lists
+        self.lists = VoteLists(np.empty(self._held + spare, VOTE), *map(np.empty_like, old[1:]))
+        self._held = self._used = _copy(old, self.lists, may_be_hidden, hidden)
 
 
 @kernel
-def _ranks(segment: Ints, order: Ints) -> Ints:
-    ranks = np.empty(len(segment), np.int32)
-    seen = np.zeros(segment.max() + 1 if len(segment) else 0, np.int32)
-    for row in order:
-        ranks[row] = seen[segment[row]]
-        seen[segment[row]] += 1
-    return ranks
+def _forget(lists: VoteLists, from_ms: int) -> int:
+    pool, first, count = lists
+    forgotten = 0
+    for segment in range(len(count)):
+        while count[segment] and pool[first[segment]]["time_ms"] < from_ms:
+            first[segment] += 1
+            count[segment] -= 1
+            forgotten += 1
+    return forgotten
+
+
+@kernel
+def _copy(old: VoteLists, new: VoteLists, may_be_hidden: Bools, hidden: Ints) -> int:
+    (pool, first, count), (new_pool, new_first, new_count), used = old, new, 0
+    for segment in range(len(count)):
+        new_first[segment] = used
+        for row in range(first[segment], first[segment] + count[segment]):
+            vehicle = pool[row]["vehicle"]
+            if not (may_be_hidden[vehicle & (_FILTER_SIZE - 1)] and _is_among(vehicle, hidden)):
+                new_pool[used] = pool[row]
+                used += 1
+        new_count[segment] = used - new_first[segment]
+    return used
+
+
+@borrowing
+def _is_among(vehicle: int, vehicles: Ints) -> bool:
+    low, high = 0, len(vehicles) - 1
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if vehicles[middle] < vehicle else (low, middle)
+    return bool(vehicles[low] == vehicle)
+
+
+@kernel
+def _merge(lists: VoteLists, used: int, news: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put in news that is sorted by segment. Returns the votes that came, and those that went."""
+    pool, first, count = lists
+    came, went, comers, goers = np.empty_like(news), np.empty_like(news), 0, 0
+    segment, start, end = -1, used, used
+    for vote in news:
+        if vote["segment"] != segment:
+            segment, start = vote["segment"], end
+            for row in range(first[segment], first[segment] + count[segment]):
+                pool[end] = pool[row]
+                end += 1
+        own = start
+        while own < end and pool[own]["vehicle"] != vote["vehicle"]:
+            own += 1
+        if own < end:
+            if (pool[own]["time_ms"], pool[own]["seconds"]) >= (vote["time_ms"], vote["seconds"]):
+                first[segment] = start
+                continue
+            went[goers], goers, end = pool[own], goers + 1, end - 1
+            for row in range(own, end):
+                pool[row] = pool[row + 1]
+        place, end = end, end + 1
+        while place > start and _is_newer(pool[place - 1], vote):
+            pool[place], place = pool[place - 1], place - 1
+        pool[place], came[comers], comers = vote, vote, comers + 1
+        if end - start > KEPT_PER_SEGMENT:
+            went[goers], goers, start = pool[start], goers + 1, start + 1
+        first[segment], count[segment] = start, end - start
+    return came[:comers], went[:goers]
+
+
+@borrowing
+def _is_newer(vote: Any, other: Any) -> bool:
+    return bool((vote["time_ms"], other["vehicle"]) > (other["time_ms"], vote["vehicle"]))

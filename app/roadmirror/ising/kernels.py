@@ -133,3 +133,20 @@ def impose(state: SolverArrays, places: Ints, field: Floats, pin: Floats, target
         state.offset[place] = pinned + freedom * min(max(field[row], -MAX_LOG_ODDS), MAX_LOG_ODDS)
         state.freedom[place] = freedom
     return -1
+
+
+@kernel
+def log_odds(state: SolverArrays, spin: Ints) -> Floats:
+    _, _, offset, freedom, incoming, _ = state
+    out = np.empty(len(spin), np.float32)
+    for place in range(len(spin)):
+        out[spin[place]] = offset[place] + freedom[place] * incoming[place]
+    return out
+
+
+@kernel
+def by_spin(by_place: Floats, place: Ints) -> Floats:
+    out = np.empty(len(place), np.float32)
+    for spin in range(len(place)):
+        out[spin] = by_place[place[spin]]
+    return out

@@ -106,8 +106,7 @@ class MirrorSolver:
     @property
     def log_odds(self) -> Floats:
         """H for each spin."""
-        state = self._state
-        return (state.offset + state.freedom * state.incoming).take(self._layout.place)
+        return kernels.log_odds(self._state, self._layout.spin)
 
     @property
     def beliefs(self) -> Floats:
@@ -117,7 +116,7 @@ class MirrorSolver:
     @property
     def incoming(self) -> Floats:
         """What its neighbours tell each spin: the sum of its incoming messages, in log-odds."""
-        return self._state.incoming.take(self._layout.place)
+        return kernels.by_spin(self._state.incoming, self._layout.place)
 
     @property
     def messages(self) -> Floats:

@@ -1,8 +1,10 @@
 """Which observations the log already holds, so that a repeat is stored and counted once.
 
-An open-addressing set of 64-bit fingerprints. It lives in memory and is rebuilt from the log,
-so it costs the disk nothing. It forgets a fingerprint once a repeat would be too late anyway.
+For each minute, an open-addressing set of 64-bit fingerprints. They live in memory and are rebuilt
+from the log, so they cost the disk nothing. A minute is forgotten once a repeat would be too late.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,55 +16,77 @@ from roadmirror.log.batches import Batch
 Keys = NDArray[np.uint64]
 
 _MINUTE_MS = 60_000
-_ABSENT = np.iinfo(np.int32).min  # the minute of an empty cell, and of a withdrawn key
-_SMALLEST = 1 << 14
+_EMPTY, _WITHDRAWN = np.uint64(0), np.uint64(1)
 _FULL = 0.75
+
+
+@dataclass
+class _Minute:
+    table: Keys
+    filled: int = 0  # cells, withdrawn or not
+
+    def add(self, keys: Keys) -> Bools:
+        if self.filled + len(keys) > _FULL * len(self.table):
+            held = self.table[self.table > _WITHDRAWN]
+            self.table = np.zeros(int(2.5 * (len(held) + len(keys))), np.uint64)
+            self.filled = len(_insert(self.table, held))
+        new = _insert(self.table, keys)
+        self.filled += int(np.count_nonzero(new))
+        return new
 
 
 class RepeatIndex:
     def __init__(self) -> None:
-        self._keys: Keys = np.zeros(0, np.uint64)
-        self._minutes: Ints = np.zeros(0, np.int32)
-        self._filled = 0
-        self._open_from_min = self._swept_min = _ABSENT + 1
-        self._sweep(room=0)
+        self._minutes: dict[int, _Minute] = {}
+        self._first_minute: int | None = None
+        self._count = 0
         # Load the kernels now: inside a transaction it is slow, and on a full disk it can fail.
-        self.add(Batch.empty())
-        self.withdraw(Batch.empty())
+        keys = _fingerprints(Batch.empty())
+        _insert(keys, keys)
+        _withdraw(keys, keys)
+
+    def __len__(self) -> int:
+        return self._count
 
     def forget_before(self, time_ms: int) -> None:
-        self._open_from_min = max(time_ms // _MINUTE_MS, _ABSENT + 1)
+        first = time_ms // _MINUTE_MS
+        if first != self._first_minute:
+            self._minutes = {at: held for at, held in self._minutes.items() if at >= first}
+            self._first_minute = first
+            self._count = sum(held.filled for held in self._minutes.values())
 
-    def exceeds(self, limit: int) -> bool:
-        """Whether more than ``limit`` observations are remembered."""
-        if self._filled > limit and self._swept_min < self._open_from_min:
-            self._sweep(room=0)
-        return self._filled > limit
+    def start_of_newest(self, count: int) -> int | None:
+        """The start of the last minute from which on more than ``count`` observations are held."""
+        for minute in sorted(self._minutes, reverse=True) if self._count > count else ():
+            count -= self._minutes[minute].filled
+            if count < 0:
+                return minute * _MINUTE_MS
+        return None
 
     def add(self, batch: Batch) -> Bools:
         """Remember a batch, and mark the observations that were not known."""
-        if self._filled + len(batch) > _FULL * len(self._keys):
-            self._sweep(room=len(batch))
-        minutes = np.clip(batch.time_ms // _MINUTE_MS, _ABSENT + 1, -(_ABSENT + 1))
-        new = np.empty(len(batch), np.bool_)
-        self._filled += _insert(
-            self._keys, self._minutes, _fingerprints(batch), minutes.astype(np.int32), new
-        )
+        keys, new = _fingerprints(batch), np.empty(len(batch), np.bool_)
+        for minute, rows in _by_minute(batch):
+            if minute not in self._minutes:
+                self._minutes[minute] = _Minute(np.empty(0, np.uint64))
+            held = self._minutes[minute]
+            self._count -= held.filled
+            new[rows] = held.add(keys[rows])
+            self._count += held.filled
         return new
 
     def withdraw(self, batch: Batch) -> None:
         """Forget a batch whose commit failed, so that it is new when it is sent again."""
-        _withdraw(self._keys, self._minutes, _fingerprints(batch))
+        keys = _fingerprints(batch)
+        for minute, rows in _by_minute(batch):
+            _withdraw(self._minutes[minute].table, keys[rows])
 
-    def _sweep(self, room: int) -> None:
-        """Move the keys that still matter to a table of the size that they need."""
-        kept = self._minutes >= self._open_from_min
-        keys, minutes = self._keys[kept], self._minutes[kept]
-        size = max(_SMALLEST, int(2.5 * (len(keys) + room)))
-        self._keys, self._minutes = np.zeros(size, np.uint64), np.full(size, _ABSENT, np.int32)
-        new = np.empty(len(keys), np.bool_)
-        self._filled = _insert(self._keys, self._minutes, keys, minutes, new)
-        self._swept_min = self._open_from_min
+
+def _by_minute(batch: Batch) -> list[tuple[int, Ints]]:
+    minute = batch.time_ms // _MINUTE_MS
+    order = np.argsort(minute, kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(minute[order])) + 1)
+    return [(int(minute[rows[0]]), rows) for rows in runs if len(rows)]
 
 
 def _fingerprints(batch: Batch) -> Keys:
@@ -74,7 +98,7 @@ def _fingerprints(batch: Batch) -> Keys:
 
 @kernel
 def _mix(keys: Keys, words: Keys) -> None:
-    """Stir each row's words into its key with SplitMix64's finaliser. No key ends up 0."""
+    """Stir each row's words into its key with SplitMix64's finaliser. No key ends up below 2."""
     width = len(words) // max(len(keys), 1)
     for row in range(len(keys)):
         key = keys[row]
@@ -83,31 +107,31 @@ def _mix(keys: Keys, words: Keys) -> None:
             key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
             key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
             key ^= key >> np.uint64(31)
-        keys[row] = max(key, np.uint64(1))
+        keys[row] = max(key, np.uint64(2))
 
 
 @inline
 def _cell(table: Keys, key: np.uint64) -> int:
-    """Where the key is or belongs. Cells follow the keys' order, so a sweep writes in sequence."""
+    """Where the key is or belongs. Cells follow the keys' order, so growing writes in sequence."""
     cell = np.int64(((key >> np.uint64(32)) * np.uint64(len(table))) >> np.uint64(32))
-    while table[cell] != 0 and table[cell] != key:
+    while table[cell] != _EMPTY and table[cell] != key:
         cell = cell + 1 if cell + 1 < len(table) else np.int64(0)
     return int(cell)
 
 
 @kernel
-def _insert(table: Keys, table_minutes: Ints, keys: Keys, minutes: Ints, new: Bools) -> int:
-    filled = 0
-    for row in range(len(keys)):
-        cell = _cell(table, keys[row])
-        new[row] = table_minutes[cell] == _ABSENT
-        if table[cell] == 0:
-            filled += 1
-        table[cell], table_minutes[cell] = keys[row], minutes[row]
-    return filled
+def _insert(table: Keys, keys: Keys) -> Bools:
+    new = np.empty(len(keys), np.bool_)
+    for row, key in enumerate(keys):
+        cell = _cell(table, key)
+        new[row], table[cell] = table[cell] == _EMPTY, key
+    return new
 
 
 @kernel
-def _withdraw(table: Keys, table_minutes: Ints, keys: Keys) -> None:
+def _withdraw(table: Keys, keys: Keys) -> None:
+    """The cell stays filled, so that the keys behind it are still found."""
     for key in keys:
-        table_minutes[_cell(table, key)] = _ABSENT
+        cell = _cell(table, key)
+        if table[cell] == key:
+            table[cell] = _WITHDRAWN

@@ -22,6 +22,7 @@ from roadmirror.log.repeats import RepeatIndex
 
 _MAX_WAITING_ROWS = 1_000_000
 _PADDING_BYTES = 1 << 20
+_OVERFULL = 1.5  # The leader shortens a full late window, unless it is away or cannot.
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -95,6 +96,8 @@ class Writer:
         self._indexed_row = 0
         self._indexed_from_ms = BEGINNING_MS
         self._server_start = database.server_start
+        # At the last catch-up, a late window that began here or earlier would have been full.
+        self.full_from_ms: int | None = None
 
     def store(self, rows: Batch | pl.DataFrame) -> Stored:
         """Store observations or fixes, and return once they are on disk."""
@@ -107,6 +110,7 @@ class Writer:
         """Learn what others have logged, so that little is left to do under the write lock."""
         with self._index_lock, self._database.read() as session:
             self._index_up_to(session, select_counters(session))
+            self.full_from_ms = self._index.start_of_newest(self._max_open)
 
     def check_writable(self) -> None:
         """Raise unless the log takes writes again. Needed where no client dares to try."""
@@ -156,10 +160,10 @@ class Writer:
     def _store_observations(
         self, session: Session, counters: Counters, batch: Batch, indexed: list[Batch]
     ) -> Stored | StateError:
-        if self._index.exceeds(self._max_open):
+        if len(self._index) > _OVERFULL * self._max_open:
             return StateError(
                 f"The late window already holds over {self._max_open:,} observations. Send these "
-                "later, shorten the window, or raise ROADMIRROR_MAX_OPEN_OBSERVATIONS.",
+                "later, or raise ROADMIRROR_MAX_OPEN_OBSERVATIONS.",
                 "overloaded",
             )
         late = batch.time_ms < counters.open_from_ms

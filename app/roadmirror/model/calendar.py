@@ -73,6 +73,10 @@ class Calendar:
 
     def _column(self, slots: ArrayLike, column: int) -> Floats:
         given = np.asarray(slots, np.int64)
+        if not given.ndim:
+            return np.array(_local(self, int(given))[column], np.float32)
+        if given.shape == (1,):
+            return np.array([_local(self, int(given[0]))[column]], np.float32)
         first, last = (int(given.min()), int(given.max())) if given.size else (0, -1)
         if last - first < given.size:  # no sorting for the millions of rows of a history
             distinct, rows = np.arange(first, last + 1), given - first

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
+from roadmirror.compiled import inline, kernel
+from roadmirror.vector_math import log
 
 PARTS = ("minutes", "hours", "district", "city")
 FADES_MIN = np.array([20, 120, 40, 40], np.float32)  # a vote's weight falls by e in this time
@@ -24,9 +26,29 @@ WEIGHTS_ALL_DAY = np.array([0.8, 0.3, 0.6, 0.7], np.float32)
 _CENTRE_ALL_DAY = -0.02
 
 
+@inline
 def capped(seconds: Floats, due_s: Floats) -> Floats:
     """A vehicle's delay, as far as it counts. Beyond this, only agreement with others does."""
-    return np.asarray(np.minimum(seconds, 2.5 * due_s + 5) / due_s - 1)
+    most_s = np.float32(2.5) * due_s + np.float32(5)
+    delay: Floats = np.minimum(seconds, most_s) / due_s - np.float32(1)
+    return delay
+
+
+def forecast_fading(lead_min: Floats | float) -> tuple[Floats, Floats]:
+    """What is left of each part, and of the trust in a jam, at one lead or at one for each row."""
+    lead_min = np.minimum(lead_min, 2880, dtype=np.float32)
+    parts = np.exp(-lead_min[..., None] / _FORECAST_FADES_MIN)
+    return parts, np.exp(-np.minimum(lead_min / JAM_FADE_MIN, 30))
+
+
+@inline
+def log_factor_of(
+    local: np.float32, wide: np.float32, limit: np.float32, jam: np.float32, trust: np.float32
+) -> np.float32:
+    """From the weighted sums of a segment's first two parts, and of its last two."""
+    one, least = np.float32(1), np.float32(0.25)
+    spread = min(max(log(max(one + local, least)), -limit), limit) + log(max(one + wide, least))
+    return np.float32(spread + trust * max(jam - spread, np.float32(0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +89,18 @@ class Delays(NamedTuple):
 
     def ahead(self, lead_min: Floats | float) -> "Delays":
         """The forecast, at one lead or at one for each row."""
-        lead_min = np.minimum(lead_min, 2880, dtype=np.float32)
-        return self._replace(
-            parts=self.parts * np.exp(-lead_min[..., None] / _FORECAST_FADES_MIN),
-            jam_trust=self.jam_trust * np.exp(-np.minimum(lead_min / JAM_FADE_MIN, 30)),
-        )
+        parts, jam = forecast_fading(lead_min)
+        return self._replace(parts=self.parts * parts, jam_trust=self.jam_trust * jam)
 
     def log_factor(self, weights: Floats) -> Floats:
         """How much longer than ``level`` times the usual mean the next vehicle takes."""
-        local, wide = (
-            np.log(np.maximum(1 + self.parts[:, two] @ weights[two], 0.25))
-            for two in (slice(0, 2), slice(2, 4))
-        )
-        spread = np.clip(local, -self.limit, self.limit) + wide
-        return np.asarray(spread + self.jam_trust * np.maximum(self.jam - spread, 0))
+        local, wide = (self.parts[:, two] @ weights[two] for two in (slice(0, 2), slice(2, 4)))
+        return _log_factors(local, wide, self.limit, self.jam, self.jam_trust)
+
+
+@kernel
+def _log_factors(local: Floats, wide: Floats, limit: Floats, jam: Floats, trust: Floats) -> Floats:
+    out = np.empty(len(local), np.float32)
+    for at in range(len(local)):
+        out[at] = log_factor_of(local[at], wide[at], limit[at], jam[at], trust[at])
+    return out

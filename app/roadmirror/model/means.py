@@ -1,12 +1,15 @@
 """Each segment's mean time by period. Red lights skew a time, so only means add up."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import borrowing, kernel
 from roadmirror.model.calendar import DAY_PERIODS
-from roadmirror.model.profiles import unpacked
+from roadmirror.model.profiles import LOG_FLOOR, LOG_UNIT, unpacked
+from roadmirror.vector_math import exp
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +27,29 @@ class Means:
 
     def at(self, segments: Ints, periods: Floats) -> Floats:
         """Seconds, interpolated between the middles of the periods."""
-        day_type, of_day = np.divmod(periods, DAY_PERIODS)
-        position = day_type * DAY_PERIODS + np.clip(of_day - 0.5, 0, DAY_PERIODS - 1.001)
-        before, table = position.astype(np.intp), np.asarray(self.table)
-        early, late = unpacked(table[before, segments]), unpacked(table[before + 1, segments])
-        return np.asarray(np.exp(early + position % 1 * (late - early)))
+        rows = np.array(segments, np.int32)
+        return _means_at(self.read_only, rows, np.full(len(rows), periods, np.float32))
+
+    @cached_property
+    def read_only(self) -> Ints:
+        """The table as kernels take it: mapped or not, of one type."""
+        table = np.asarray(self.table).view()
+        table.flags.writeable = False
+        return table
+
+
+@borrowing
+def mean_at(table: Ints, segment: int, period: np.float32) -> np.float32:
+    day_starts = int(period) // DAY_PERIODS * DAY_PERIODS
+    of_day = min(max(float(period) - day_starts - 0.5, 0.0), DAY_PERIODS - 1.001)
+    before, share = day_starts + int(of_day), np.float32(of_day - int(of_day))
+    early, late = np.float32(table[before, segment]), np.float32(table[before + 1, segment])
+    return exp(LOG_FLOOR + LOG_UNIT * (early + share * (late - early)))
+
+
+@kernel
+def _means_at(table: Ints, segments: Ints, periods: Floats) -> Floats:
+    seconds = np.empty(len(segments), np.float32)
+    for row, segment in enumerate(segments):
+        seconds[row] = mean_at(table, segment, periods[row])
+    return seconds

@@ -67,6 +67,12 @@ class Model:
     def neighbours(self) -> "csr_array[np.float32]":
         return coupling_matrix(self.graph)
 
+    def around(self, segments: Ints) -> Ints:
+        """Those segments and their neighbours in the graph, sorted."""
+        marks = np.zeros(len(self.network), np.bool_)
+        marks[segments] = marks[self.neighbours[segments].indices] = True
+        return np.flatnonzero(marks).astype(np.int32)
+
     @cached_property
     def areas(self) -> Areas:
         return Areas.of(self.network)

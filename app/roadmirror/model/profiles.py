@@ -27,9 +27,9 @@ PHASES_PER_CELL = PHASES // CELLS
 _DAY_CELLS = CELLS // 2
 
 # 16 bits span 0.01 s to 10^6 s in steps of 0.03%.
-_LOG_FLOOR = np.float32(np.log(0.01))
-_LOG_UNIT = np.float32(np.log(1e8) / 65535)
-_TIED = _LOG_UNIT  # a reading this close to a knot equals it
+LOG_FLOOR = np.float32(np.log(0.01))
+LOG_UNIT = np.float32(np.log(1e8) / 65535)
+_TIED = LOG_UNIT  # a reading this close to a knot equals it
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +60,12 @@ class Profiles:
 
 
 def packed(log_time: Floats) -> Ints:
-    steps = np.rint((log_time - _LOG_FLOOR) / _LOG_UNIT).clip(0, 65535)
+    steps = np.rint((log_time - LOG_FLOOR) / LOG_UNIT).clip(0, 65535)
     return np.ascontiguousarray(steps, np.uint16)
 
 
 def unpacked(steps: np.ndarray) -> Floats:
-    return _LOG_FLOOR + _LOG_UNIT * steps.astype(np.float32)
+    return LOG_FLOOR + LOG_UNIT * steps.astype(np.float32)
 
 
 def release(table: Ints) -> None:
@@ -96,7 +96,7 @@ def _interpolate(table: Ints, segments: Ints, phases: Ints) -> Floats:
         for knot in range(KNOTS):
             early = np.float32(table[before, segment, knot])
             late = np.float32(table[after, segment, knot])
-            knots[row, knot] = _LOG_FLOOR + _LOG_UNIT * (early + share * (late - early))
+            knots[row, knot] = LOG_FLOOR + LOG_UNIT * (early + share * (late - early))
     return knots
 
 

@@ -14,6 +14,7 @@ from roadmirror.service.log_engine import LogEngine
 from roadmirror.service.next_model import NextModel
 from roadmirror.service.publisher import Publication
 from roadmirror.service.replica import Replica
+from roadmirror.service.settings import SHORTEST_LATE_WINDOW_MIN
 
 logger = logging.getLogger(__name__)
 
@@ -38,10 +39,13 @@ class Leader:
         self._provisional = False  # the last cycle ran on a manual clock that was not set yet
         self._news_at_s = -math.inf
         self._saved_slot_ms: int | None = None
-        self._prunable = False
+        self._prunable = self._shortened = False
 
-    def step(self) -> None:
-        """Run a cycle if one is due: at once for a request, a new slot or model; else for news."""
+    def step(self, full_from_ms: int | None) -> None:
+        """Run a cycle if one is due: at once for a request, a new slot or model; else for news.
+
+        A late window that begins at ``full_from_ms`` holds as many observations as it may.
+        """
         self.lease.renew()
         replica, latest = self._replica, self._replica.publisher.latest
         counters = replica.read_counters()
@@ -56,7 +60,7 @@ class Leader:
             self._match(counters, now_ms)
             if urgent or self._has_news(now_ms):
                 with replica.metrics.cycle_s.time():
-                    self._cycle(now_ms, counters.requests)
+                    self._cycle(now_ms, self._late_line(now_ms, full_from_ms), counters.requests)
         replica.health.confirm_current()
         self._tidy()
 
@@ -66,7 +70,8 @@ class Leader:
         if self._next_model and self._next_model.version != version:
             self.drop_next_model()
         if version and latest and self._log_engine and not self._next_model:
-            self._next_model = NextModel(self._replica, version, latest)
+            open_from_ms = self._log_engine.engine.open_from_ms or batches.BEGINNING_MS
+            self._next_model = NextModel(self._replica, version, latest, open_from_ms)
             return self._next_model.is_done(_NEXT_MODEL_WAIT_S)
         return bool(self._next_model and self._next_model.is_done())
 
@@ -107,9 +112,27 @@ class Leader:
         else:
             replica.health.clear("matching")
 
-    def _cycle(self, now_ms: int, requests: int) -> None:
+    def _late_line(self, now_ms: int, full_from_ms: int | None) -> int:
+        """A full window is shortened, so that any rate of input can last. It grows again by
+        itself, as its start waits for the usual one to catch up.
+        """
+        if self._clock_is_unset:
+            return batches.BEGINNING_MS
+        line_ms = usual_ms = now_ms - self._replica.settings.late_window_ms
+        if full_from_ms is not None:
+            line_ms = max(usual_ms, min(full_from_ms, now_ms - SHORTEST_LATE_WINDOW_MIN * 60_000))
+        if line_ms > usual_ms and not self._shortened:
+            logger.warning(
+                f"The late window is full, so it now begins at {iso(line_ms)}. To take later "
+                "rows than that, raise ROADMIRROR_MAX_OPEN_OBSERVATIONS.",
+                extra={"code": "late_window_full"},
+            )
+        self._shortened = line_ms > usual_ms
+        return line_ms
+
+    def _cycle(self, now_ms: int, open_from_ms: int, requests: int) -> None:
         replica = self._replica
-        counters = self._begin(now_ms)
+        counters = self._begin(now_ms, open_from_ms)
         log_engine = self._try_next_model(counters, now_ms) or self._advance(counters, now_ms)
         publication = self._announce(log_engine, counters, requests)
         if log_engine.model is not replica.models.current:
@@ -137,11 +160,9 @@ class Leader:
             cache.announce(session, announcement, data)
         return Publication(snapshot, announcement)
 
-    def _begin(self, now_ms: int) -> Counters:
+    def _begin(self, now_ms: int, open_from_ms: int) -> Counters:
         """Number the cycle and move the late line. The counters cover all acknowledged rows."""
         unset = self._clock_is_unset
-        late_window_ms = self._replica.settings.late_window_ms
-        open_from_ms = batches.BEGINNING_MS if unset else now_ms - late_window_ms
         with transaction(self.lease) as (session, counters):
             step_ms = 0 if counters.cycle_ms is None else now_ms - counters.cycle_ms
             reopened = open_from_ms < counters.open_from_ms
@@ -177,8 +198,8 @@ class Leader:
             replica = self._replica
             log_engine = LogEngine(replica.database, replica.models.current, replica.settings)
             log_engine.resume(now_ms, trusted)
-            log_engine.catch_up(counters.last_row, now_ms, self.lease.renew)
-        log_engine.cycle(counters.last_row, now_ms)
+            log_engine.catch_up(counters.last_row, now_ms, counters.open_from_ms, self.lease.renew)
+        log_engine.cycle(counters.last_row, now_ms, counters.open_from_ms)
         self._trust_checkpoint = True
         return log_engine
 
@@ -189,7 +210,7 @@ class Leader:
         next_model, self._next_model = self._next_model, None
         try:
             log_engine = next_model.engine()
-            log_engine.cycle(counters.last_row, now_ms)
+            log_engine.cycle(counters.last_row, now_ms, counters.open_from_ms)
         except StateError:
             raise
         except Exception as error:
@@ -203,6 +224,7 @@ class Leader:
         if log_engine is None or log_engine.snapshot is None or self._provisional:
             return
         try:
+            log_engine.prepare_scoring()
             if log_engine.snapshot.slot_start_ms != self._saved_slot_ms:
                 self._saved_slot_ms, self._prunable = log_engine.snapshot.slot_start_ms, True
                 self.save()

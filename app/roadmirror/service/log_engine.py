@@ -40,17 +40,20 @@ class LogEngine:
         if saved is not None:
             try:
                 self.engine = Engine.restore(self.model, saved, *self._limits)
-            except StateError:
-                logger.warning(
-                    "The saved messages are damaged. Rebuilding them from the log.",
-                    extra={"code": "damaged_cache"},
-                )
+            except StateError as error:
+                if error.code == "damaged_cache":  # else it is of another release
+                    logger.warning(
+                        "The saved messages are damaged. Rebuilding them from the log.",
+                        extra={"code": error.code},
+                    )
 
     def has_waiting(self, now_ms: int) -> bool:
         """Whether the clock has moved while observations were ahead of the last cycle."""
         return bool(self.snapshot and self.snapshot.time_ms < min(now_ms, self._furthest_ms))
 
-    def catch_up(self, last_row: int, now_ms: int, on_page: Callable[[], None]) -> None:
+    def catch_up(
+        self, last_row: int, now_ms: int, open_from_ms: int, on_page: Callable[[], None]
+    ) -> None:
         """Before the first cycle, read a long log page by page, so that it is never all in memory.
 
         After each page a cycle seals the slots that no later page has news for.
@@ -59,7 +62,9 @@ class LogEngine:
         pages = batches.page_ends(self._database, last_row, from_ms, on_page)
         for end_row, later_ms in pages[:-1]:
             self._read(end_row, from_ms)
-            self.engine.cycle(min(later_ms + self._late_window_ms, now_ms))
+            self.engine.cycle(
+                min(later_ms + self._late_window_ms, now_ms), min(later_ms, open_from_ms)
+            )
             on_page()
 
     def _from_ms(self, now_ms: int) -> int:
@@ -75,9 +80,14 @@ class LogEngine:
             self._furthest_ms = int(observations.time_ms.max(initial=self._furthest_ms))
         self._row = last_row
 
-    def cycle(self, last_row: int, now_ms: int) -> None:
+    def cycle(self, last_row: int, now_ms: int, open_from_ms: int) -> None:
         """Read the log up to ``last_row``, and solve."""
+        self.prepare_scoring()
         self._read(last_row, self._from_ms(now_ms))
-        self.snapshot = self.engine.cycle(now_ms)
+        self.snapshot = self.engine.cycle(now_ms, open_from_ms)
         self.snapshot.at(0)  # decode now, so that no reader waits for it or meets its failure
-        self._scoring.note(self.engine, self.snapshot)
+
+    def prepare_scoring(self) -> None:
+        """Do between two cycles what the second would else begin with."""
+        if self.snapshot:
+            self._scoring.note(self.engine, self.snapshot)

@@ -32,6 +32,9 @@ class Metrics:
         self.pending_fixes = Gauge(
             "roadmirror_pending_fixes", "Fixes that wait to be matched.", registry=self.registry
         )
+        self.late_window_s = Gauge(
+            "roadmirror_late_window_seconds", "How late a row may be.", registry=self.registry
+        )
         # A series that starts at 0 lets rate() see its first increase.
         for kind in ("observation", "fix"):
             self.accepted.labels(kind)

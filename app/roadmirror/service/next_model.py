@@ -19,23 +19,25 @@ class NextModel:
     from there just as the old one does.
     """
 
-    def __init__(self, replica: Replica, version: str, published: Publication) -> None:
+    def __init__(
+        self, replica: Replica, version: str, published: Publication, open_from_ms: int
+    ) -> None:
         self.version = version
         self._cancelled = False
         self._engine: Future[LogEngine] = Future()
-        place = published.announcement.last_row, published.snapshot.time_ms
+        place = published.announcement.last_row, published.snapshot.time_ms, open_from_ms
         threading.Thread(
             target=self._run, args=(replica, *place), name="model", daemon=True
         ).start()
 
-    def _run(self, replica: Replica, last_row: int, time_ms: int) -> None:
+    def _run(self, replica: Replica, last_row: int, time_ms: int, open_from_ms: int) -> None:
         try:
             model = replica.models.load(self.version)
             networks.record(replica.database, model.network)
             engine = LogEngine(replica.database, model, replica.settings)
             engine.resume(time_ms, use_checkpoint=False)
-            engine.catch_up(last_row, time_ms, self._stop_if_cancelled)
-            engine.cycle(last_row, time_ms)
+            engine.catch_up(last_row, time_ms, open_from_ms, self._stop_if_cancelled)
+            engine.cycle(last_row, time_ms, open_from_ms)
             for line in engine.carrier.report.describe():
                 logger.info(line, extra={"code": "history_carried", "model": self.version})
         except Exception as error:

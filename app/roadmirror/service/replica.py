@@ -28,6 +28,8 @@ class Replica:
         """Also brings a manual clock up to date, so only the cycle thread may call it."""
         counters = read_counters(self.database)
         self.metrics.pending_fixes.set(counters.pending_fixes)
+        if counters.cycle_ms is not None:
+            self.metrics.late_window_s.set((counters.cycle_ms - counters.open_from_ms) / 1000)
         if isinstance(self.clock, ManualClock):
             self.clock.set_ms = counters.manual_ms
         return counters

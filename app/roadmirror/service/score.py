@@ -30,11 +30,13 @@ class ScoringSnapshots:
         self._blind: deque[tuple[Snapshot, Ints]] = deque(maxlen=_NEAR_SLOTS + 1)
 
     def note(self, engine: Engine, snapshot: Snapshot) -> None:
-        self._latest, vehicle = snapshot, engine.votes.vehicle
+        self._latest = snapshot
         if not self._blind or self._blind[0][0].slot != snapshot.slot:
-            hidden = vehicle % _HIDDEN_IN == snapshot.slot % _HIDDEN_IN
-            blind = engine.without(hidden, snapshot) if len(vehicle) else snapshot
-            self._blind.appendleft((blind, np.unique(vehicle[~hidden])))
+            vehicles = np.unique(engine.votes.rows()["vehicle"])
+            hidden = vehicles % _HIDDEN_IN == snapshot.slot % _HIDDEN_IN
+            blind = engine.without(vehicles[hidden], snapshot) if hidden.any() else snapshot
+            blind.at(0)
+            self._blind.appendleft((blind, vehicles[~hidden]))
 
     def share_out(self, rows: Observations) -> Iterator[tuple[Observations, Snapshot]]:
         """A vehicle's reading goes to the newest snapshot from before it entered the segment."""

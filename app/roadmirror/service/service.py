@@ -207,7 +207,7 @@ class Service:
             self._learner.step(leading=self._leader is not None)
         self.feeds.step(self._leader.lease if self._leader else None)
         if self._leader:
-            self._leader.step()
+            self._leader.step(self._writer.full_from_ms)
         else:
             self._replica.follow()
         if self._health.is_failing("writing"):

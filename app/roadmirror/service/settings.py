@@ -10,6 +10,8 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from roadmirror.engine.spreading import DEFAULT_MIN_VEHICLES
 from roadmirror.engine.votes import KEPT_PER_SEGMENT
 
+SHORTEST_LATE_WINDOW_MIN = 5
+
 
 class Settings(BaseSettings):
     """The settings of the service. docs/operations.md explains each."""
@@ -27,7 +29,7 @@ class Settings(BaseSettings):
     state: str = Field("state", min_length=1, repr=False)
     clock: Literal["wall", "manual"] = "wall"
     cycle_s: float = Field(2.0, gt=0, le=300)
-    late_window_min: int = Field(180, ge=5, le=10_080)
+    late_window_min: int = Field(180, ge=SHORTEST_LATE_WINDOW_MIN, le=10_080)
     future_window_s: int = Field(120, ge=0, le=3_600)
     retention_days: float = Field(35.0, gt=0, le=36_500)
     max_open_observations: int = Field(30_000_000, gt=0)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.arrays import Floats, Ints
 from roadmirror.calibration.fleet.traversals import Trips
 from roadmirror.engine.spreading import Spreader
 from roadmirror.engine.votes import Votes, vote_memory_ms
@@ -19,6 +19,7 @@ from roadmirror.observations.batch import Observations
 from roadmirror.routing.legs import Legs, Paths
 
 KNOWN_AFTER_MS = 60_000  # A traversal is known only once a later fix has come.
+_TOLERANCE = 0.01  # in log-odds, which is about 0.3% of a segment's time
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,14 +60,14 @@ def backtest(
     paths, slot_ms, vehicle = trips.paths, model.slot_ms, trips.vehicle
     slots, first = np.unique(trips.depart_ms // slot_ms, return_index=True)
     ends = np.append(first, len(trips))[1:]
-    votes, spreader, fed = Votes.of(model, evidence[:0]), Spreader(model), 0
+    votes, spreader, fed = Votes(model), Spreader(model, tolerance=_TOLERANCE), 0
     delays = Delays(*map(np.array, Delays.none(len(paths.segment))))
     for slot, start, end in zip(slots.tolist(), first.tolist(), ends.tolist(), strict=True):
         times_ms = slot * slot_ms - np.array([vote_memory_ms(model), KNOWN_AFTER_MS])
         oldest, due = np.searchsorted(evidence.time_ms, times_ms)
-        news, fed = Votes.of(model, evidence[max(fed, oldest) : due]), due
-        votes = votes.joined(news, int(times_ms[0]))
-        solved, _ = spreader.solve(votes.take(_others(votes, vehicle[start:end])), slot)
+        votes.forget_before(int(times_ms[0]))
+        votes.add(evidence[max(fed, oldest) : due])
+        solved, fed = spreader.solve(votes.without(vehicle[start:end]), slot).delays, due
         legs = slice(paths.first[start], paths.last[end - 1] + 1)
         for column, values in zip(delays, solved.take(paths.segment[legs]), strict=True):
             column[legs] = values
@@ -74,14 +75,6 @@ def backtest(
     usual_s, lead = _when_reached(model, paths, trips.depart_ms)
     delays = delays.ahead(lead * model.calendar.slot_min)
     return Backtest(model, trips, usual_s * delays.level, delays)
-
-
-def _others(votes: Votes, vehicles: Ints) -> Bools:
-    others = np.ones(len(votes.vehicle), np.bool_)
-    starts, ends = (np.searchsorted(votes.vehicle, vehicles, side) for side in ("left", "right"))
-    for start, end in zip(starts.tolist(), ends.tolist(), strict=True):
-        others[start:end] = False
-    return others
 
 
 def _when_reached(model: Model, paths: Paths, depart_ms: Ints) -> tuple[Floats, Ints]:

@@ -26,6 +26,7 @@ _SEARCHED_AHEAD_S = 3600
 
 _graphs: WeakKeyDictionary[Model, RoadGraph] = WeakKeyDictionary()
 _means: WeakKeyDictionary[Snapshot, tuple[Floats, set[int]]] = WeakKeyDictionary()
+_rates: WeakKeyDictionary[Snapshot, Floats] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +102,10 @@ class Planner:
             mean_s = self._late_means
         else:
             mean_s = _forecast_means(self._snapshot, self._slot, self._slots_for(duration_s))
-        votes = self._fleet.delays.votes if self._fleet else np.zeros(mean_s.shape[1], np.float32)
-        return Timetable(mean_s, self._slot_s, self._depart_s, votes, self._closed)
+        if self._snapshot not in _rates:
+            votes = self._fleet.delays.votes if self._fleet else 0
+            _rates[self._snapshot] = graph_of(self._model).rates(votes)
+        return Timetable(mean_s, self._slot_s, self._depart_s, _rates[self._snapshot], self._closed)
 
     @cached_property
     def _late_means(self) -> Floats:

@@ -23,6 +23,12 @@ _TURN_COSTS_S = np.array([0, 3, 5, 30], np.float32)  # by kind: straight, right,
 _RARE_TURN_S = 8.0  # for each factor of e by which drivers prefer another way out of a segment
 _DOUBT = 1.0  # a segment costs this share more while nobody has driven it
 
+# What the search reads together lies together, since it mostly waits for memory.
+_TURN = np.dtype([("target", "i4"), ("before", "f4"), ("after", "f4"), ("cost_s", "f4")])
+# The best way to the end of a segment. A ``previous`` of -1 - k stands for origin k.
+_LABEL = np.dtype([("cost", "f4"), ("previous", "i4"), ("leave_s", "f4"), ("driven_s", "f4")])
+_MOST_SPARE_LABELS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Path:
@@ -45,27 +51,21 @@ class Timetable(NamedTuple):
     mean_s: Floats  # (slots, N), float32. The last row holds for ever.
     slot_s: float
     depart_s: float
-    votes: Floats  # float32: the vehicles that drove each segment lately
+    rate: Floats  # float32: the cost of a second on each segment, from ``RoadGraph.rates``
     closed: Floats  # (C, 3), sorted: a segment, and from and until when it is closed
 
     @classmethod
-    def steady(cls, mean_s: Floats) -> "Timetable":
-        none = np.zeros(len(mean_s), np.float32), np.empty((0, 3))
-        return cls(np.array(mean_s[None], np.float32), 1.0, 0.0, *none)
+    def steady(cls, mean_s: Floats, rate: Floats) -> "Timetable":
+        return cls(np.array(mean_s[None], np.float32), 1.0, 0.0, rate, np.empty((0, 3)))
 
 
 class _TurnCosts(NamedTuple):
     """The allowed turns out of segment s are ``first[s]`` up to ``first[s + 1]``."""
 
     first: Ints
-    target: Ints
-    before: Floats
-    after: Floats
-    cost_s: Floats
+    turns: np.ndarray
     ends_forbidden: Bools  # the turn is the last of a forbidden path
     forbidden: Ints  # (F, longest): those paths, backwards, filled up with -1
-    visits: Floats  # by segment, as is the next
-    dislike: Floats
 
 
 class RoadGraph:
@@ -88,45 +88,46 @@ class RoadGraph:
         rarity = np.log((usual[source] + 2) / (turns.visits + 2))
         cost_s = (_TURN_COSTS_S[turns.kind] + _RARE_TURN_S * rarity).astype(np.float32)
         kept = np.flatnonzero(allowed[:-1])
+        table = np.empty(len(kept), _TURN)
+        table["target"], table["cost_s"] = target[kept], cost_s[kept]
+        table["before"], table["after"] = turns.before[kept], turns.after[kept]
+        first = np.searchsorted(source[kept], np.arange(len(network) + 1)).astype(np.int32)
+        self._turn_costs = _TurnCosts(first, table, ends_forbidden[kept], forbidden)
         # A history of sensors says nothing of which roads drivers take.
         visits = model.visits if model.learnt_turns or not model.has_history else np.inf
-        self._turn_costs = _TurnCosts(
-            np.searchsorted(source[kept], np.arange(len(network) + 1)).astype(np.int32),
-            target[kept],
-            turns.before[kept],
-            turns.after[kept],
-            cost_s[kept],
-            ends_forbidden[kept],
-            forbidden,
-            np.full(len(network), visits, np.float32),
-            np.where(network.blocked, np.inf, 1 / network.preference).astype(np.float32),
-        )
+        self._visits = np.full(len(network), visits, np.float32)
+        self._dislike = np.where(network.blocked, np.inf, 1 / network.preference).astype(np.float32)
+        self._spare_labels: list[_Labels] = []
+
+    def rates(self, votes: Floats | float = 0) -> Floats:
+        """What a second on each segment costs, given how many vehicles drove it lately."""
+        rate: Floats = self._dislike * (1 + _DOUBT / np.sqrt(1 + self._visits + votes))
+        return rate
 
     @cached_property
     def in_main_part(self) -> Bools:
         """The segments of the largest part in which each can be reached from every other."""
-        turn_costs, size = self._turn_costs, len(self._turn_costs.visits)
-        passable = np.isfinite(turn_costs.dislike[turn_costs.target])
-        matrix = sparse.csr_array(
-            (passable, turn_costs.target, turn_costs.first), (size, size), copy=True
-        )
+        target, size = self._turn_costs.turns["target"], len(self._visits)
+        layout = np.isfinite(self._dislike[target]), target, self._turn_costs.first
+        matrix = sparse.csr_array(layout, (size, size), copy=True)
         matrix.eliminate_zeros()
         _, part = csgraph.connected_components(matrix, connection="strong")
         return np.asarray(part == np.bincount(part).argmax())
 
     def best(self, origins: Nearby, goals: Nearby, times: Timetable) -> Path | None:
         """The cheapest path from any of the origins to any of the goals."""
-        ends = [
-            (near.segment.astype(np.int32), near.share.astype(float)) for near in (origins, goals)
-        ]
-        turn_costs = self._turn_costs
-        # A segment is followed once, so each turn adds to the heap at most once.
-        labels = _Labels.none(len(turn_costs.visits), len(turn_costs.target) + len(origins))
-        backwards, origin, goal = _cheapest(turn_costs, times, labels, *ends[0], *ends[1])
+        try:
+            labels = self._spare_labels.pop()
+        except IndexError:
+            labels = _Labels.none(len(self._visits), len(self._turn_costs.turns))
+        ends = origins.segment, origins.share, goals.segment, goals.share
+        segment, origin, goal = _cheapest(self._turn_costs, times, labels, *ends)
+        if len(self._spare_labels) < _MOST_SPARE_LABELS:
+            self._spare_labels.append(labels)
         if goal < 0:
             return None
         shares = float(origins.share[origin]), float(goals.share[goal])
-        return _trim(Path(np.array(backwards[::-1], np.int32), *shares))
+        return _trim(Path(segment, *shares))
 
 
 def _trim(path: Path) -> Path:
@@ -139,20 +140,19 @@ def _trim(path: Path) -> Path:
 
 
 class _Labels(NamedTuple):
-    """The best way to the end of each segment, and a heap of those that are yet to be followed."""
+    """A search leaves them blank again, so that its cost does not grow with the network."""
 
-    cost: Floats
-    previous: Ints  # -1 - k stands for origin k
-    leave_s: Floats
-    driven_s: Floats
-    heap_cost: Floats
-    heap_segment: Ints
+    by_segment: np.ndarray
+    reached: Ints
+    # Those yet to be followed: a cost's bits, which sort as it does, and then the segment.
+    heap: Ints
 
     @classmethod
-    def none(cls, size: int, most_waiting: int) -> "_Labels":
-        heap = np.empty(most_waiting), np.empty(most_waiting, np.int32)
-        previous = np.empty(size, np.int32)
-        return cls(np.full(size, np.inf), previous, np.empty(size), np.empty(size), *heap)
+    def none(cls, size: int, turns: int) -> "_Labels":
+        by_segment = np.empty(size, _LABEL)
+        by_segment["cost"] = np.inf
+        # A segment is followed once, so each origin and each turn is noted at most once.
+        return cls(by_segment, np.empty(size + turns, np.int32), np.empty(size + turns, np.int64))
 
 
 @kernel
@@ -164,14 +164,16 @@ def _cheapest(
     starts: Floats,
     goals: Ints,
     ends: Floats,
-) -> tuple[list[int], int, int]:
-    """The path backwards, and which origin and goal it joins."""
-    goal, at = _dijkstra(turn_costs, times, labels, origins, starts, goals, ends)
+) -> tuple[Ints, int, int]:
+    """The path, and which origin and goal it joins."""
+    goal, at, reached = _dijkstra(turn_costs, times, labels, origins, starts, goals, ends)
     backwards = [goals[goal] + 0]  # in 64 bits, like the rest
     while at >= 0:
         backwards.append(at)
-        at = labels.previous[at]
-    return backwards, -1 - at, goal
+        at = labels.by_segment[at]["previous"]
+    for segment in labels.reached[:reached]:
+        labels.by_segment[segment]["cost"] = np.inf
+    return np.array(backwards[::-1], np.int32), -1 - at, goal
 
 
 @borrowing
@@ -183,77 +185,79 @@ def _dijkstra(
     starts: Floats,
     goals: Ints,
     ends: Floats,
-) -> tuple[int, int]:
-    """The best goal, or -1, and what comes before it."""
-    cost, previous, leave_s, driven_s, heap_cost, heap_segment = labels
-    best, best_goal, best_from, waiting = np.inf, -1, -1, 0
+) -> tuple[int, int, int]:
+    """The best goal, or -1, what comes before it, and how many segments are noted as reached."""
+    (label, reached, heap), (first, turns, ends_forbidden, forbidden) = labels, turn_costs
+    best, best_goal, best_from, waiting, may_be_goal = np.inf, -1, -1, 0, 0
     for origin, segment in enumerate(origins):
         whole_s = float(times.mean_s[_slot(times, times.depart_s), segment])
-        rate = _rate(turn_costs, times, segment, times.depart_s)
+        whole = whole_s * float(_rate(times, segment, times.depart_s))
         for goal in range(len(goals)):
-            direct = _part(whole_s * rate, ends[goal] - starts[origin])
+            may_be_goal |= 1 << (goals[goal] & 63)
+            direct = _part(whole, ends[goal] - starts[origin])
             if goals[goal] == segment and ends[goal] >= starts[origin] and direct < best:
                 best, best_goal, best_from = direct, goal, -1 - origin
-        cost[segment], previous[segment] = _part(whole_s * rate, 1 - starts[origin]), -1 - origin
-        driven_s[segment] = whole_s * (1 - starts[origin])
-        leave_s[segment] = times.depart_s + driven_s[segment]
-        _rise(heap_cost, heap_segment, waiting, cost[segment], segment)
-        waiting += 1
+        own, left = label[segment], 1 - starts[origin]
+        own["cost"], own["previous"] = _part(whole, left), -1 - origin
+        own["driven_s"], own["leave_s"] = whole_s * left, times.depart_s + whole_s * left
+        _rise(heap, waiting, _entry(own["cost"], segment))
+        reached[waiting], waiting = segment, waiting + 1
 
-    while waiting and heap_cost[0] < best:
-        so_far, segment = heap_cost[0], heap_segment[0]
-        waiting -= 1
-        _drop_first(heap_cost, heap_segment, waiting)
-        if so_far > cost[segment]:
+    noted, one = waiting, np.float32(1)
+    while waiting:
+        entry, waiting = heap[0], waiting - 1
+        _drop_first(heap, waiting)
+        segment = entry & 0xFFFFFFFF
+        own = label[segment]
+        so_far, time_s, driven_s = own["cost"], own["leave_s"], own["driven_s"]
+        if entry != _entry(so_far, segment):
             continue
-        time_s = leave_s[segment]
-        slot = _slot(times, time_s)
-        for turn in range(turn_costs.first[segment], turn_costs.first[segment + 1]):
-            target = turn_costs.target[turn]
-            if turn_costs.ends_forbidden[turn] and _is_forbidden(
-                turn_costs, previous, segment, target
-            ):
-                continue
-            queue_s = driven_s[segment] * (turn_costs.before[turn] - 1)
-            next_s = float(times.mean_s[slot, target]) * turn_costs.after[turn]
-            step = next_s * _rate(turn_costs, times, target, time_s)
-            at_start = so_far + (turn_costs.cost_s[turn] + queue_s) * (driven_s[segment] > 0)
-            for goal in range(len(goals)):
-                if goals[goal] == target:
-                    total = at_start + step * ends[goal] if ends[goal] > 0 else so_far
-                    if total < best:
-                        best, best_goal, best_from = total, goal, segment
-            if max(at_start + step, so_far) < cost[target]:
-                cost[target], previous[target] = max(at_start + step, so_far), segment
-                driven_s[target], leave_s[target] = next_s, time_s + queue_s + next_s
-                _rise(heap_cost, heap_segment, waiting, cost[target], target)
-                waiting += 1
-    return best_goal, best_from
-
-
-@borrowing
-def _rise(costs: Floats, segments: Ints, hole: int, cost: float, segment: int) -> None:
-    """Put an item in a heap, at the empty place ``hole`` or above. Ties go to the lower segment."""
-    while hole:
-        parent = (hole - 1) >> 1
-        if costs[parent] < cost or (costs[parent] == cost and segments[parent] < segment):
+        if so_far >= best:
             break
-        costs[hole], segments[hole], hole = costs[parent], segments[parent], parent
-    costs[hole], segments[hole] = cost, segment
+        slot = _slot(times, time_s)
+        for row in range(first[segment], first[segment + 1]):
+            turn = turns[row]
+            target = turn["target"]
+            if ends_forbidden[row] and _is_forbidden(forbidden, label, segment, target):
+                continue
+            queue_s = driven_s * (turn["before"] - one)
+            next_s = times.mean_s[slot, target] * turn["after"]
+            step = next_s * _rate(times, target, time_s)
+            at_start = so_far + (turn["cost_s"] + queue_s) if driven_s > 0 else so_far
+            for goal in range(len(goals) if may_be_goal >> (target & 63) & 1 else 0):
+                total = at_start + step * ends[goal] if ends[goal] > 0 else so_far
+                if goals[goal] == target and total < best:
+                    best, best_goal, best_from = total, goal, segment
+            cost, next_label = max(at_start + step, so_far), label[target]
+            if cost < next_label["cost"]:
+                next_label["cost"], next_label["previous"] = cost, segment
+                next_label["driven_s"], next_label["leave_s"] = next_s, time_s + queue_s + next_s
+                _rise(heap, waiting, _entry(cost, target))
+                reached[noted], noted, waiting = target, noted + 1, waiting + 1
+    return best_goal, best_from, noted
 
 
 @borrowing
-def _drop_first(costs: Floats, segments: Ints, left: int) -> None:
-    """The hole sinks to a leaf, with no branch that is hard to foresee. The last item fills it."""
+def _entry(cost: np.float32, segment: int) -> int:
+    return int(np.int64(np.float32(cost).view(np.int32)) << 32 | segment)
+
+
+@borrowing
+def _rise(heap: Ints, hole: int, entry: int) -> None:
+    """Put an entry in a heap, at the empty place ``hole`` or above."""
+    while hole and heap[(hole - 1) >> 1] > entry:
+        heap[hole], hole = heap[(hole - 1) >> 1], (hole - 1) >> 1
+    heap[hole] = entry
+
+
+@borrowing
+def _drop_first(heap: Ints, left: int) -> None:
+    """The hole sinks to a leaf, with no branch that is hard to foresee. The last entry fills it."""
     hole, child = 0, 1
     while child < left:
-        if costs[child + 1] == costs[child]:
-            child += segments[child + 1] < segments[child]
-        else:
-            child += costs[child + 1] < costs[child]
-        costs[hole], segments[hole] = costs[child], segments[child]
-        hole, child = child, 2 * child + 1
-    _rise(costs, segments, hole, costs[left], segments[left])
+        child += heap[child + 1] < heap[child]
+        heap[hole], hole, child = heap[child], child, 2 * child + 1
+    _rise(heap, hole, heap[left])
 
 
 @borrowing
@@ -262,7 +266,7 @@ def _slot(times: Timetable, time_s: float) -> int:
 
 
 @borrowing
-def _rate(turn_costs: _TurnCosts, times: Timetable, segment: int, time_s: float) -> float:
+def _rate(times: Timetable, segment: int, time_s: float) -> np.float32:
     """The cost of a second on a segment that is entered then."""
     closed = times.closed
     row, above = 0, len(closed)
@@ -271,10 +275,9 @@ def _rate(turn_costs: _TurnCosts, times: Timetable, segment: int, time_s: float)
         row, above = (middle + 1, above) if closed[middle, 0] < segment else (row, middle)
     while row < len(closed) and closed[row, 0] == segment:
         if closed[row, 1] <= time_s < closed[row, 2]:
-            return np.inf
+            return np.float32(np.inf)
         row += 1
-    seen = turn_costs.visits[segment] + times.votes[segment]
-    return float(turn_costs.dislike[segment] * (1 + _DOUBT / np.sqrt(1 + seen)))
+    return np.float32(times.rate[segment])
 
 
 @borrowing
@@ -284,12 +287,12 @@ def _part(whole: float, share: float) -> float:
 
 
 @borrowing
-def _is_forbidden(turn_costs: _TurnCosts, previous: Ints, segment: int, target: int) -> bool:
-    for path in turn_costs.forbidden:
+def _is_forbidden(forbidden: Ints, label: np.ndarray, segment: int, target: int) -> bool:
+    for path in forbidden:
         if path[0] == target:
             at, step = segment, 1
             while step < len(path) and at >= 0 and path[step] == at:
-                at, step = previous[at], step + 1
+                at, step = label[at]["previous"], step + 1
             if step == len(path) or path[step] < 0:
                 return True
     return False

@@ -29,7 +29,7 @@ Point = tuple[float, float]  # lon, lat
 class Nearby:
     """The segments nearest to a point, and where on each the point falls."""
 
-    segment: Ints
+    segment: Ints  # int32
     share: Floats  # 0 at the segment's start, 1 at its end
 
     def __len__(self) -> int:

@@ -11,7 +11,8 @@ from roadmirror.arrays import Floats
 from roadmirror.compiled import kernel
 from roadmirror.model.model import Model
 from roadmirror.model.trips import trip_points
-from roadmirror.routing.legs import Legs, Paths, describe
+from roadmirror.routing.legs import Legs, Paths
+from roadmirror.routing.trip_features import trip_features
 
 # From these sizes on, a path is a trip. Below, it tends to the sum of its segments.
 LEAST_TRIP_LEGS, LEAST_TRIP_S = 4, 60.0
@@ -46,7 +47,7 @@ def time_trip(
     mean_s = legs.usual_s * legs.factor
     total_s, usual_s = mean_s.sum(keepdims=True), float(legs.usual_s.sum())
     if model.trips is not None:
-        features = describe(model, model.trips.factors, path, legs, np.array([depart_slot]))
+        features = trip_features(model, model.trips.factors, path, legs, np.array([depart_slot]))
         whole = model.trips(*features, by_ends=by_ends)[:, 0]
     elif model.learns_live or (model.learnt_turns and model.learnt_turns.visits.any()):
         whole = trip_points(_MEDIAN_A_MEAN * total_s, np.zeros((1, 3)))[:, 0]

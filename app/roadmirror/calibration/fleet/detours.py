@@ -13,9 +13,10 @@ from roadmirror.calibration.fleet.traversals import Trips
 from roadmirror.calibration.fleet.trip_fitting import least_absolute
 from roadmirror.model.model import Model
 from roadmirror.model.trips import MOST_CORRECTION, standardised
-from roadmirror.routing.legs import Legs, Paths, describe
+from roadmirror.routing.legs import Legs, Paths
 from roadmirror.routing.search import RoadGraph, Timetable
 from roadmirror.routing.snapping import Nearby
+from roadmirror.routing.trip_features import trip_features
 
 # A trip that went further round than this had another errand on its way, or was cruising.
 _MOST_DETOUR, _MOST_CRUISING_DETOUR = 1.5, 1.2
@@ -29,8 +30,9 @@ def plan_again(model: Model, trips: Trips) -> Floats:
     """A row a trip: the three points of its own path and of the planned one, then the inputs."""
     graph, driven, hours = RoadGraph(model), trips.paths, trips.depart_ms // _HOUR_MS
     found = np.split(driven.segment, driven.first[1:])
+    rate = graph.rates()
     for hour in np.unique(hours).tolist():
-        times = Timetable.steady(model.mean_s(hour * _HOUR_MS + _HOUR_MS // 2))
+        times = Timetable.steady(model.mean_s(hour * _HOUR_MS + _HOUR_MS // 2), rate)
         for trip in np.flatnonzero(hours == hour):
             ends = _at_junction(model, found[trip][0], 0), _at_junction(model, found[trip][-1], 1)
             if path := graph.best(*ends, times):
@@ -68,12 +70,12 @@ def _at_junction(model: Model, segment: int, side: int) -> Nearby:
     junction = model.network.junctions[:, side]
     rows = np.flatnonzero(junction == junction[segment])
     rows = rows if junction[segment] >= 0 else np.array([segment])
-    return Nearby(rows, np.full(len(rows), float(side)))
+    return Nearby(rows.astype(np.int32), np.full(len(rows), float(side)))
 
 
 def _usual(model: Model, paths: Paths, slots: Ints) -> Floats:
     assert model.trips
     usual_s = model.mean_at(paths.segment, paths.spread(slots)) * paths.turn_factors(model.turns)
     legs = Legs.usual(model.network.length_m[paths.segment], usual_s)
-    sum_s, features = describe(model, model.trips.factors, paths, legs, slots)
+    sum_s, features = trip_features(model, model.trips.factors, paths, legs, slots)
     return np.hstack([model.trips(sum_s, features).T, standardised(features, model.trips.limits)])

@@ -12,7 +12,7 @@ from roadmirror.calibration.training import descend
 from roadmirror.model.delays import ASSUMED_WEIGHTS
 from roadmirror.model.perceptron import Perceptron
 from roadmirror.model.trips import TripFactors, TripModel, standardised, trip_points
-from roadmirror.routing.legs import describe
+from roadmirror.routing.trip_features import trip_features
 
 _HIDDEN, _MEMBERS = (32, 16), 4
 _BATCH, _PASSES, _LEAST_STEPS, _MOST_STEPS = 256, 20, 300, 6000
@@ -33,7 +33,7 @@ class Examples(NamedTuple):
     @classmethod
     def of(cls, played: Backtest, factors: TripFactors, weights: Floats | None) -> "Examples":
         trips, legs = played.trips, played.legs(weights)
-        sum_s, features = describe(played.model, factors, trips.paths, legs, played.slot)
+        sum_s, features = trip_features(played.model, factors, trips.paths, legs, played.slot)
         return cls(sum_s, features, trips.duration_s, trips.uncut())
 
     def take(self, trips: Bools) -> "Examples":

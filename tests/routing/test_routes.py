@@ -253,7 +253,7 @@ def test_the_line_of_a_path_is_the_part_that_shapely_cuts_from_its_segments(seed
     joins, leaves = np.zeros(len(path)), np.ones(len(path))
     joins[0], leaves[-1] = np.sort(rng.random(2)) if seed < 8 else (0, 1)
     lines = town.geometries()[path]
-    scale = metres_per_degree(lines[0].coords[0][1])
+    scale = np.array(metres_per_degree(lines[0].coords[0][1]))
     parts = [
         shapely.ops.substring(line, first, last, normalized=True)
         for line, first, last in zip(

@@ -92,7 +92,7 @@ def test_fixes_are_regular_and_scattered_round_the_roads(city):
     gaps = fixes.select(pl.col("timestamp").diff().over("vehicle_id").dt.total_seconds())
     assert gaps.drop_nulls().unique().rows() == [(10,)]
 
-    scale = metres_per_degree(fixes["lat"][0])
+    scale = np.array(metres_per_degree(fixes["lat"][0]))
     roads = shapely.transform(shapely.multilinestrings(city.geometries()), lambda xy: xy * scale)
     off_m = shapely.distance(roads, shapely.points(fixes.select("lon", "lat").to_numpy() * scale))
     assert 2 < off_m.mean() < 6

@@ -1,6 +1,7 @@
 """The application, put together around a service."""
 
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 
 import anyio
@@ -38,6 +39,7 @@ from roadmirror.service.service import Service
 # GIL. They are apart from the threads for reads, which go on while the log is slow or away.
 _WRITE_THREADS = 8
 _CYCLE_THREADS = 8
+_ROUTE_THREADS = 4
 
 
 def create_app(settings: ServerSettings, service: Service) -> FastAPI:
@@ -70,13 +72,14 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
     app.state.broadcast = stream.Broadcast(service)
     app.state.write_threads = anyio.CapacityLimiter(_WRITE_THREADS)
     app.state.cycle_threads = anyio.CapacityLimiter(_CYCLE_THREADS)
+    app.state.route_threads = ThreadPoolExecutor(_ROUTE_THREADS, "routes")
     problems.install_handlers(app)
-    for module in (
+    for module in (  # A request is tried against each in turn.
         ingest,
+        route_times,
         traccar,
         travel_times,
         stream,
-        route_times,
         road_closures,
         model_info,
         monitoring,
@@ -100,5 +103,5 @@ def _head_as_get(app: ASGIApp) -> ASGIApp:
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    with app.state.broadcast.listening():
+    with app.state.broadcast.listening(), app.state.route_threads:
         yield

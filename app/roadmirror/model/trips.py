@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from roadmirror.arrays import Floats
+from roadmirror.compiled import kernel
 from roadmirror.model.perceptron import Perceptron
 
 MOST_CORRECTION = 0.3  # in log time
@@ -40,21 +41,41 @@ class TripModel:
         inputs = standardised(features, self.limits)
         points = trip_points(sum_s, self.perceptron(inputs))
         if by_ends:
-            constant, down, up = self.detour[-3:]
-            longer = np.clip(inputs @ self.detour[:-3] + constant, 0, MOST_CORRECTION)
-            points *= np.exp(longer + np.array([[-down], [0], [up]]))
+            _add_detour(points, inputs, self.detour)
         return points
 
 
+@kernel
+def _add_detour(points: Floats, inputs: Floats, detour: Floats) -> None:
+    for trip in range(len(inputs)):
+        longer, down, up = detour[-3], detour[-2], detour[-1]
+        for column in range(inputs.shape[1]):
+            longer += inputs[trip, column] * detour[column]
+        longer = min(max(longer, 0), MOST_CORRECTION)
+        points[0, trip] *= np.exp(longer - down)
+        points[1, trip] *= np.exp(longer)
+        points[2, trip] *= np.exp(longer + up)
+
+
+@kernel
 def standardised(features: Floats, limits: Floats) -> Floats:
-    low, high = limits
-    share = (features.clip(low, high) - (low + high) / 2) / np.maximum(high - low, 1e-6)
-    return np.asarray(4 * share, np.float32)
+    inputs = np.empty(features.shape, np.float32)
+    for trip in range(len(features)):
+        for column in range(features.shape[1]):
+            low, high = limits[0, column], limits[1, column]
+            held = min(max(features[trip, column], low), high)
+            inputs[trip, column] = 4 * (held - (low + high) / 2) / max(high - low, 1e-6)
+    return inputs
 
 
+@kernel
 def trip_points(sum_s: Floats, outputs: Floats) -> Floats:
     """With all outputs zero, the interval is that of taxis in a city with traffic lights."""
-    median_s = sum_s * np.exp(MOST_CORRECTION * np.tanh(outputs[:, 0]))
-    reach = np.minimum(3.3 * np.sqrt(1 / np.maximum(sum_s, 1) + 1 / 1300), 0.7)
-    down, up = reach * np.exp(outputs[:, 1:].T.clip(-4, 2))
-    return np.array([median_s * np.exp(-down), median_s, median_s * np.exp(up)])
+    points = np.empty((3, len(sum_s)))
+    for trip, seconds in enumerate(sum_s):
+        median_s = seconds * np.exp(MOST_CORRECTION * np.tanh(outputs[trip, 0]))
+        reach = min(3.3 * np.sqrt(1 / max(seconds, 1) + 1 / 1300), 0.7)
+        down, up = min(max(outputs[trip, 1], -4), 2), min(max(outputs[trip, 2], -4), 2)
+        points[0, trip], points[1, trip] = median_s * np.exp(-reach * np.exp(down)), median_s
+        points[2, trip] = median_s * np.exp(reach * np.exp(up))
+    return points

@@ -8,6 +8,7 @@ import shapely
 from scipy.sparse import csr_array
 
 from roadmirror.arrays import Floats, Ints
+from roadmirror.compiled import kernel
 from roadmirror.network.segments import Network
 
 STRAIGHT, RIGHT, LEFT, U_TURN = range(4)
@@ -48,18 +49,25 @@ class Turns:
         return cls(pairs, kind.astype(np.int8), neutral, neutral, np.zeros(len(first), np.int32))
 
     @cached_property
-    def _keys(self) -> Ints:
-        return np.append(_key(*self.pairs.T), np.iinfo(np.int64).max)
+    def _first(self) -> Ints:
+        """The turns out of segment s are the rows from ``_first[s]`` up to ``_first[s + 1]``."""
+        return np.append(0, np.bincount(self.pairs[:, 0]).cumsum())
 
     def rows(self, first: Ints, second: Ints) -> Ints:
         """The row of each turn, or -1 where the two segments do not meet."""
-        wanted = _key(first, second)
-        row = np.searchsorted(self._keys, wanted)
-        return np.where(self._keys[row] == wanted, row, -1).astype(np.int32)
+        segments = (np.ascontiguousarray(each, np.int32) for each in (first, second))
+        return _rows(self._first, self.pairs, *segments)
 
 
-def _key(first: Ints, second: Ints) -> Ints:
-    return (first.astype(np.int64) << 32) + second
+@kernel
+def _rows(starts: Ints, pairs: Ints, first: Ints, second: Ints) -> Ints:
+    rows = np.full(len(first), -1, np.int32)
+    for at, segment in enumerate(first):
+        if 0 <= segment < len(starts) - 1:
+            for row in range(starts[segment], starts[segment + 1]):
+                if pairs[row, 1] == second[at]:
+                    rows[at] = row
+    return rows
 
 
 def _bearings(network: Network) -> Floats:

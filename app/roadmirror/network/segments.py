@@ -78,6 +78,10 @@ class Network:
         return self.segments["segment_id"]
 
     @cached_property
+    def names(self) -> pl.Series:
+        return self.segments["name"]
+
+    @cached_property
     def length_m(self) -> Floats:
         return self.segments["length_m"].to_numpy()
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.closures import Closure
+from roadmirror.compiled import kernel
 from roadmirror.engine.snapshot import MAX_HORIZON_MIN, Snapshot
 from roadmirror.errors import InputError
 from roadmirror.model.calendar import MINUTE_MS
@@ -83,7 +84,7 @@ class Planner:
             return None
         position_m = self._model.areas.position_m
         apart_m = np.hypot(*(position_m[origins.segment[0]] - position_m[goals.segment[0]]))
-        times = self._timetable(min(apart_m / 4, 1200))
+        times = self._timetable(min(apart_m / 4, 1800))
         path = graph.best(origins, goals, times)
         if path is None:
             return None
@@ -109,7 +110,7 @@ class Planner:
 
     @cached_property
     def _late_means(self) -> Floats:
-        mean_s = self._expected(np.arange(len(self._network)), self._slot)[3]
+        mean_s = self._late(np.arange(len(self._network)), self._slot)[3]
         return np.array([mean_s], np.float32)
 
     @cached_property
@@ -122,13 +123,9 @@ class Planner:
         ]
         return np.array(sorted(rows), float).reshape(-1, 3)
 
-    def _expected(self, segment: Ints, slot: int) -> Floats:
-        """``(6, segments)``: the three points, the mean, the typical median and the live factor."""
-        said = self._snapshot.in_slot(min(slot, self._last_forecast))
-        if slot <= self._last_forecast:
-            columns = said.low_s, said.travel_time_s, said.high_s, said.mean_s, said.typical_s
-            return np.array([column[segment] for column in (*columns, said.factor)])
-        model = self._model
+    def _late(self, segment: Ints, slot: int) -> Floats:
+        """What ``_as_reached`` gives, for a slot after the last forecast."""
+        model, said = self._model, self._snapshot.in_slot(self._last_forecast)
         late_min = (slot - self._last_forecast) * model.calendar.slot_min
         factor = said.factor[segment] ** np.exp(-late_min / _LATE_FADE_MIN)
         level = self._fleet.delays.level[segment] if self._fleet else 1
@@ -137,34 +134,41 @@ class Planner:
         return np.array([*points * factor, mean_s * factor, points[1], factor])
 
     def _as_reached(self, segment: Ints, scale: Floats) -> tuple[Floats, Floats]:
-        """What is expected of each leg in the slot in which it is entered, and when that is."""
-        expected, enter_s = np.empty((6, len(segment))), np.empty(len(segment))
-        done, time_s = 0, self._depart_s
+        """What is expected of each leg in the slot in which it is entered, and when that is.
+
+        The rows are the three points, the mean, the typical median and the live factor.
+        """
+        expected, enter_s = np.empty((6, len(segment))), np.empty(len(segment) + 1)
+        done, enter_s[0] = 0, self._depart_s
         while done < len(segment):
-            ahead, some = int(time_s // self._slot_s), slice(done, done + 500)
-            expected[:, some] = self._expected(segment[some], self._slot + ahead)
-            leave_s = time_s + np.cumsum(expected[3, some] * scale[some])
-            enter_s[some] = np.append(time_s, leave_s[:-1])
-            count = int(np.searchsorted(enter_s[some], (ahead + 1) * self._slot_s))
-            done, time_s = done + count, leave_s[count - 1]
-        return expected, enter_s
+            ahead, rows = int(enter_s[done] // self._slot_s), segment[done : done + 500]
+            if self._slot + ahead <= self._last_forecast:
+                said = self._snapshot.in_slot(self._slot + ahead)
+                times = said.low_s, said.travel_time_s, said.high_s, said.mean_s, said.typical_s
+                columns = (*times, said.factor)
+            else:
+                columns = tuple(self._late(rows, self._slot + ahead).astype(np.float32))
+                rows = np.arange(len(rows), dtype=np.int32)
+            until_s = (ahead + 1) * self._slot_s
+            done = _enter(columns, rows, scale, until_s, done, expected, enter_s)
+        return expected, enter_s[:-1]
 
     def _drive(self, path: Path, *, by_ends: bool) -> Route:
         model, segment, (start, end) = self._model, path.segment, path.shares()
         paths, share = Paths.of(segment, np.zeros(1, np.intp), model.turns), end - start
         turning = share * paths.turn_factors(model.turns)
-        (low_s, median_s, high_s, mean_s, typical_s, factor), enter_s = self._as_reached(
-            segment, turning
-        )
+        expected, enter_s = self._as_reached(segment, turning)
+        _, median_s, _, mean_s, typical_s, factor = expected
         slot = self._slot + enter_s // self._slot_s
-        delays = Delays.none(len(segment))
         if self._fleet:
             lead_min = (slot - self._snapshot.slot) * model.calendar.slot_min
             delays = self._fleet.delays.take(segment).ahead(lead_min)
+        else:
+            delays = Delays.none(len(segment))
 
-        length_m, usual_s = share * self._network.length_m[segment], turning * mean_s / factor
-        live = LegTimes(share * low_s, share * median_s, share * high_s)
-        usual = LegTimes(*(column * (typical_s / median_s) for column in live))
+        length_m, leg_means_s = share * self._network.length_m[segment], turning * mean_s
+        usual_s, points_s = leg_means_s / factor, share * expected[:3]
+        live, usual = LegTimes(*points_s), LegTimes(*points_s * (typical_s / median_s))
         points, usual_points = (
             time_trip(model, paths, legs, times, self._slot, by_ends=by_ends)
             for legs, times in (
@@ -172,8 +176,7 @@ class Planner:
                 (Legs.usual(length_m, usual_s), usual),
             )
         )
-        total_s = float((turning * mean_s).sum())
-        closed, from_s, until_s = self._closed.T[..., None]
+        total_s = float(leg_means_s.sum())
         return Route(
             travel_time_s=float(points[1]),
             low_s=float(points[0]),
@@ -181,7 +184,7 @@ class Planner:
             mean_s=total_s,
             typical_s=float(usual_points[1]),
             beyond_forecast=bool(slot[-1] > self._last_forecast),
-            closed=bool(((closed == segment) & (from_s <= enter_s) & (enter_s < until_s)).any()),
+            closed=bool(self._closures) and self._is_closed(segment, enter_s),
             segment=segment,
             legs={
                 "length_m": length_m,
@@ -189,10 +192,35 @@ class Planner:
                 "travel_time_s": live.median_s,
                 "travel_time_low_s": live.low_s,
                 "travel_time_high_s": live.high_s,
-                "mean_travel_time_s": turning * mean_s,
+                "mean_travel_time_s": leg_means_s,
             },
             line=course(self._network, segment, start, end),
         )
+
+    def _is_closed(self, segment: Ints, enter_s: Floats) -> bool:
+        closed, from_s, until_s = self._closed.T[..., None]
+        return bool(((closed == segment) & (from_s <= enter_s) & (enter_s < until_s)).any())
+
+
+@kernel
+def _enter(
+    columns: tuple[Floats, ...],
+    rows: Ints,
+    scale: Floats,
+    until_s: float,
+    done: int,
+    expected: Floats,
+    enter_s: Floats,
+) -> int:
+    """Drive on through ``rows`` of one slot's columns until it ends. Returns the legs done."""
+    for row in rows:
+        for at, column in enumerate(columns):
+            expected[at, done] = column[row]
+        enter_s[done + 1] = enter_s[done] + expected[3, done] * scale[done]
+        done += 1
+        if enter_s[done] >= until_s:
+            break
+    return done
 
 
 def _forecast_means(snapshot: Snapshot, first: int, count: int) -> Floats:

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import borrowing, kernel
+from roadmirror.compiled import borrowing, kernel, prefetch
 from roadmirror.model.model import Model
 from roadmirror.routing.snapping import Nearby
 
@@ -207,6 +207,7 @@ def _dijkstra(
     while waiting:
         entry, waiting = heap[0], waiting - 1
         _drop_first(heap, waiting)
+        prefetch(turns, first[heap[0] & 0xFFFFFFFF])
         segment = entry & 0xFFFFFFFF
         own = label[segment]
         so_far, time_s, driven_s = own["cost"], own["leave_s"], own["driven_s"]

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import kernel
+from roadmirror.compiled import borrowing, inline, kernel, subroutine
 from roadmirror.errors import InputError
 from roadmirror.network.segments import Network
 
@@ -77,22 +77,12 @@ def has_lines(network: Network) -> bool:
 
 def roads_near(network: Network, point: Point, label: str, usable: Bools | None = None) -> Nearby:
     """The nearest lines, of all or of the usable. An error calls the point ``label``."""
-    lines, (lon, lat) = _lines_of(network), point
-
-    def within(reach_m: float, lon: float, lat: float) -> Floats:
-        return _project(lines, np.array([lon, lat], float), metres_per_degree(lat), reach_m)
-
-    for reach_m in (30.0, MAX_DISTANCE_M):
-        found = anything = within(reach_m, lon, lat)
-        if usable is not None:
-            found = found[usable[found[:, 0].astype(int)]]
-        if found[:, 2].min(initial=np.inf) < reach_m - _AS_NEAR_M:
-            break
-    if len(anything):
-        segment, share, distance_m = found[np.argsort(found[:, 0])].T
-        nearest = distance_m <= distance_m.min(initial=np.inf) + _AS_NEAR_M
-        return Nearby(segment[nearest].astype(np.int32), share[nearest])
-    swapped = abs(lon) <= 90 and len(within(MAX_DISTANCE_M, lat, lon)) > 0
+    lines, (lon, lat) = _lines_of(network), map(float, point)
+    usable = np.empty(0, np.bool_) if usable is None else usable
+    segment, share, any_near = _nearest(lines, lon, lat, usable)
+    if any_near:
+        return Nearby(segment, share)
+    swapped = abs(lon) <= 90 and _nearest(lines, lat, lon, usable)[2]
     remedy = "Give longitude first, then latitude." if swapped else "Choose a point on a road."
     raise InputError(
         f"{label} [{lon}, {lat}] is more than {MAX_DISTANCE_M:.0f} m from any road. {remedy}",
@@ -105,25 +95,18 @@ def course(network: Network, segment: Ints, start: Floats, end: Floats) -> list[
 
     Only the first and the last may be driven in part, as ``start`` and ``end`` tell.
     """
-    lines = _lines_of(network)
-    if not (lines.first[segment + 1] - lines.first[segment]).all():
-        return None
-    scale = metres_per_degree(lines.points[lines.first[segment[0]], 1])
-    rows = segment.astype(np.int32, copy=False)
-    points = _driven_points(lines.first, lines.points, rows, start[0], end[-1], scale).round(6)
-    moved = np.ones(len(points), bool)
-    moved[1:-1] = (points[1:-1] != points[:-2]).any(axis=1)
-    line: list[list[float]] = points[moved].tolist()
-    return line
+    lines, rows = _lines_of(network), segment.astype(np.int32, copy=False)
+    return _driven_points(lines.first, lines.points, rows, start[0], end[-1]).tolist() or None
 
 
 @kernel
-def _driven_points(
-    first: Ints, points: Floats, segment: Ints, start: float, end: float, scale: Floats
-) -> Floats:
+def _driven_points(first: Ints, points: Floats, segment: Ints, start: float, end: float) -> Floats:
     """From the share ``start`` of the first segment's line to the share ``end`` of the last's."""
+    for each in segment:
+        if first[each] == first[each + 1]:
+            return np.empty((0, 2))
     rows = [row for each in segment for row in range(first[each], first[each + 1])]
-    along_m = np.zeros(len(rows))
+    along_m, scale = np.zeros(len(rows)), metres_per_degree(points[rows[0], 1])
     for at in range(1, len(rows)):
         east = (points[rows[at], 0] - points[rows[at - 1], 0]) * scale[0]
         north = (points[rows[at], 1] - points[rows[at - 1], 1]) * scale[1]
@@ -136,7 +119,7 @@ def _driven_points(
         if from_m < at_m < to_m:
             wanted.append(at_m)
     wanted.append(to_m)
-    driven, at = np.empty((len(wanted), 2)), 0
+    driven, at, kept = np.empty((len(wanted), 2)), 0, 0
     for number, at_m in enumerate(wanted):
         while at + 2 < len(rows) and along_m[at + 1] <= at_m:
             at += 1
@@ -144,35 +127,62 @@ def _driven_points(
         share = (at_m - along_m[at]) / piece_m if piece_m > 0 else 0.0
         for axis in range(2):
             here, there = points[rows[at], axis], points[rows[at + 1], axis]
-            driven[number, axis] = here + share * (there - here)
-    return driven
+            driven[kept, axis] = np.rint(1e6 * (here + share * (there - here))) / 1e6
+        moved = driven[kept, 0] != driven[kept - 1, 0] or driven[kept, 1] != driven[kept - 1, 1]
+        kept += number == 0 or number == len(wanted) - 1 or moved
+    return driven[:kept]
 
 
-def metres_per_degree(lat: float) -> Floats:
-    return np.multiply(_METRES_PER_DEGREE, [max(math.cos(math.radians(lat)), 1e-6), 1.0])
+@inline
+def metres_per_degree(lat: float) -> tuple[float, float]:
+    return _METRES_PER_DEGREE * max(math.cos(math.radians(lat)), 1e-6), _METRES_PER_DEGREE
 
 
 @kernel
-def _project(lines: _Lines, point: Floats, scale: Floats, reach_m: float) -> Floats:
-    """A row for each line within reach: its segment, the share of it that lies before the point's
-    foot on it, and the distance.
+def _nearest(lines: _Lines, lon: float, lat: float, usable: Bools) -> tuple[Ints, Floats, bool]:
+    """The segments in order, their shares, and whether any line at all is within reach.
+
+    An empty ``usable`` stands for all.
     """
-    west, east = point[0] - reach_m / scale[0], point[0] + reach_m / scale[0]
-    south, north = point[1] - reach_m / scale[1], point[1] + reach_m / scale[1]
-    found = [(0.0, 0.0, 0.0)][:0]
-    for run, box in enumerate(lines.boxes):
-        if box[0] > east or box[1] > north or box[2] < west or box[3] < south:
+    for reach_m in (30.0, MAX_DISTANCE_M):
+        found, least_m = _within(lines, lon, lat, reach_m), np.inf
+        for segment, _, distance_m in found:
+            if not len(usable) or usable[segment]:
+                least_m = min(least_m, distance_m)
+        if least_m < reach_m - _AS_NEAR_M:
+            break
+    segments, shares, count = np.empty(len(found), np.int32), np.empty(len(found)), 0
+    for segment, share, distance_m in found:
+        if distance_m <= least_m + _AS_NEAR_M and (not len(usable) or usable[segment]):
+            at, count = count, count + 1
+            while at and segments[at - 1] > segment:
+                segments[at], shares[at], at = segments[at - 1], shares[at - 1], at - 1
+            segments[at], shares[at] = segment, share
+    return segments[:count], shares[:count], len(found) > 0
+
+
+@subroutine
+def _within(
+    lines: _Lines, lon: float, lat: float, reach_m: float
+) -> list[tuple[int, float, float]]:
+    """For each line within reach: its segment, the share of it that lies before the point's foot
+    on it, and the distance.
+    """
+    (first, points, bounds, order, boxes), (east_m, north_m) = lines, metres_per_degree(lat)
+    west, east = lon - reach_m / east_m, lon + reach_m / east_m
+    south, north = lat - reach_m / north_m, lat + reach_m / north_m
+    found = [(0, 0.0, 0.0)][:0]
+    for run in range(len(boxes)):
+        if _misses(boxes, run, west, south, east, north):
             continue
-        for segment in lines.order[run * _BOX_ROWS : (run + 1) * _BOX_ROWS]:
-            own = lines.bounds[segment]
-            if own[0] > east or own[1] > north or own[2] < west or own[3] < south:
+        for segment in order[run * _BOX_ROWS : (run + 1) * _BOX_ROWS]:
+            if _misses(bounds, segment, west, south, east, north):
                 continue
             length_m, foot_m, distance_m = 0.0, 0.0, np.inf
-            for at in range(lines.first[segment], lines.first[segment + 1] - 1):
-                x = (point[0] - lines.points[at, 0]) * scale[0]
-                y = (point[1] - lines.points[at, 1]) * scale[1]
-                dx = (lines.points[at + 1, 0] - lines.points[at, 0]) * scale[0]
-                dy = (lines.points[at + 1, 1] - lines.points[at, 1]) * scale[1]
+            for at in range(first[segment], first[segment + 1] - 1):
+                x, y = (lon - points[at, 0]) * east_m, (lat - points[at, 1]) * north_m
+                dx = (points[at + 1, 0] - points[at, 0]) * east_m
+                dy = (points[at + 1, 1] - points[at, 1]) * north_m
                 piece_m = np.hypot(dx, dy)
                 share = min(max((x * dx + y * dy) / max(piece_m**2, 1e-12), 0.0), 1.0)
                 away_m = np.hypot(x - share * dx, y - share * dy)
@@ -181,8 +191,11 @@ def _project(lines: _Lines, point: Floats, scale: Floats, reach_m: float) -> Flo
                 length_m += piece_m
             if distance_m <= reach_m:
                 share = 1.0 if foot_m > length_m - _AT_THE_END_M else foot_m / length_m
-                found.append((float(segment), share * (foot_m >= _AT_THE_END_M), distance_m))
-    rows = np.empty((len(found), 3))
-    for row, values in enumerate(found):
-        rows[row] = values
-    return rows
+                found.append((segment, share * (foot_m >= _AT_THE_END_M), distance_m))
+    return found
+
+
+@borrowing
+def _misses(boxes: Floats, at: int, west: float, south: float, east: float, north: float) -> bool:
+    aside = (boxes[at, 0] > east) | (boxes[at, 2] < west)
+    return bool(aside | (boxes[at, 1] > north) | (boxes[at, 3] < south))

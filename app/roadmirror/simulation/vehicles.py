@@ -105,7 +105,7 @@ class Fleet:
         )
         points = shapely.get_coordinates(places)
         for point in points:
-            point += self._rng.normal(0, _GPS_NOISE_M, 2) / metres_per_degree(point[1])
+            point += self._rng.normal(0, _GPS_NOISE_M, 2) / np.array(metres_per_degree(point[1]))
         return table.select("vehicle_id", timestamp=_timestamp("time_ms")).with_columns(
             lon=points[:, 0].round(6), lat=points[:, 1].round(6)
         )

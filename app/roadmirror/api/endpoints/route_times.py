@@ -1,20 +1,20 @@
 """Route times, along given segments or between two points."""
 
+import asyncio
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import orjson
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, SkipValidation, ValidationError
 
-from roadmirror.api.dependencies import LatestDep, ServiceDep
+from roadmirror.api.dependencies import ServiceDep
 from roadmirror.api.responses import problems
 from roadmirror.api.responses.schemas import Time, instant
 from roadmirror.engine.snapshot import MAX_HORIZON_MIN, Snapshot
 from roadmirror.errors import InputError, TooLargeError
 from roadmirror.routing.routes import Planner, Route
 from roadmirror.service.clock import iso
-from roadmirror.service.publisher import Publication
 from roadmirror.service.service import Service
 from roadmirror.tables.times import parse_time_ms
 
@@ -142,20 +142,24 @@ class BatchAnswer(BaseModel):
 
 
 @router.post("/routes", response_model=RouteAnswer, responses=problems.documented(422))
-def find_route(wanted: RouteRequest, service: ServiceDep, latest: LatestDep) -> Response:
+async def find_route(wanted: RouteRequest, request: Request) -> Response:
     """Each segment is taken at the forecast for when the vehicle reaches it."""
-    return _json(_RouteAnswers(service, latest, details=True).to(wanted))
+    # FastAPI's own ways to a thread and to a dependency would add a tenth to a route's time.
+    state = request.app.state
+    answers = _RouteAnswers(state.service, details=True)
+    loop = asyncio.get_running_loop()
+    return _json(await loop.run_in_executor(state.route_threads, answers.to, wanted))
 
 
 @router.post("/routes/batch", response_model=BatchAnswer, responses=problems.documented(422))
-def find_routes(batch: BatchRequest, service: ServiceDep, latest: LatestDep) -> Response:
+def find_routes(batch: BatchRequest, service: ServiceDep) -> Response:
     """Many routes from one snapshot. One that cannot be answered has an `error` in its place."""
     if len(batch.routes) > MAX_ROUTES:
         raise TooLargeError(
             f"The batch has {len(batch.routes):,} routes. Send at most {MAX_ROUTES} at a time.",
             "too_many_routes",
         )
-    answers, routes = _RouteAnswers(service, latest, details=batch.details), []
+    answers, routes = _RouteAnswers(service, details=batch.details), []
     for wanted in batch.routes:
         try:
             routes.append(answers.to(RouteRequest.model_validate(wanted)))
@@ -174,8 +178,8 @@ def _json(answer: dict[str, Any]) -> Response:
 class _RouteAnswers:
     """For one request. Routes that follow each other and leave together share a planner."""
 
-    def __init__(self, service: Service, latest: Publication, *, details: bool) -> None:
-        self._latest, self._details = latest, details
+    def __init__(self, service: Service, *, details: bool) -> None:
+        self._latest, self._details = service.latest, details
         self._closures, self._stale = service.closures.current, service.status().stale
         self._planner: tuple[float, Planner] | None = None
 
@@ -204,11 +208,11 @@ class _RouteAnswers:
 
 
 def _details(route: Route, snapshot: Snapshot) -> dict[str, Any]:
-    segments, rows = snapshot.model.network.segments, route.segment.tolist()
+    network, rows = snapshot.model.network, route.segment.tolist()
     # For so few rows, handing a `gather` to Polars' threads takes longer than reading each.
-    ids, names = (list(map(segments[name].item, rows)) for name in ("segment_id", "name"))
+    ids, names = list(map(network.ids.item, rows)), map(network.names.item, rows)
     columns = ("segment_id", "name", *route.legs)
-    numbers = np.round(list(route.legs.values()), 3).tolist()
+    numbers = np.array(list(route.legs.values())).round(3).tolist()
     return {
         "segment_ids": ids,
         "segments": [

@@ -8,7 +8,7 @@ import numpy as np
 from roadmirror.calibration.couplings import Coupling, spanning_forests
 from roadmirror.calibration.geography import Geography
 from roadmirror.calibration.pipeline import calibrate
-from roadmirror.calibration.training import untrained
+from roadmirror.calibration.sensors.readout_fitting import untrained
 from roadmirror.model.methods import FadingMirror
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import numba
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -16,5 +18,10 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterato
     if len(items) == 1:
         yield work(items[0])
         return
-    with ThreadPoolExecutor(THREADS) as pool:
+    with ThreadPoolExecutor(THREADS, initializer=_keep_to_one_core) as pool:
         yield from pool.map(work, items)
+
+
+def _keep_to_one_core() -> None:
+    """The other cores have work of their own, and a parallel sweep would wait for them."""
+    numba.set_num_threads(1)

@@ -39,22 +39,8 @@ class Perceptron:
         )
 
     def __call__(self, inputs: Floats) -> Floats:
-        return self.activations(inputs)[-1]
-
-    def activations(self, inputs: Floats) -> list[Floats]:
-        """Each layer's input, and last the outputs."""
-        layers = [inputs]
         for depth, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True), 1):
-            sums = (weights.T @ layers[-1].T).T  # column-major, so that every loop is a long one
+            sums = (weights.T @ inputs.T).T  # column-major, so that every loop is a long one
             sums += biases
-            layers.append(np.maximum(sums, 0, out=sums) if depth < len(self.weights) else sums)
-        return layers
-
-    def gradients(self, layers: list[Floats], slope: Floats) -> list[Floats]:
-        """Backpropagate the loss's slope at the outputs: for the weights, and then the biases."""
-        of_weights, of_biases = [], []
-        for layer, weights in zip(layers[::-1], self.weights[::-1], strict=True):
-            of_weights.append(layer.T @ slope)
-            of_biases.append(slope.sum(axis=0))
-            slope = (slope @ weights.T) * (layer > 0)
-        return of_weights[::-1] + of_biases[::-1]
+            inputs = np.maximum(sums, 0, out=sums) if depth < len(self.weights) else sums
+        return inputs

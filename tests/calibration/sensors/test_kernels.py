@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from roadmirror.calibration.couplings import Coupling, spanning_forests
+from roadmirror.calibration.descent import Descent, descend
 from roadmirror.calibration.sensors import correlation
 from roadmirror.calibration.sensors.quantiles import Smoothing, _quantiles
-from roadmirror.calibration.training import gradients, untrained
+from roadmirror.calibration.sensors.readout_fitting import set_slopes, untrained
 from roadmirror.model.profiles import KNOT_LEVELS
 from roadmirror.model.readout import CONTEXT, TERMS, Inputs
 from roadmirror.observations.slots import Readings
@@ -59,7 +60,7 @@ def test_couplings_stay_below_the_instability_however_strong_they_are_asked(skel
 
 
 def test_the_gradient_of_the_estimate_agrees_with_finite_differences(monkeypatch):
-    monkeypatch.setattr("roadmirror.calibration.training._TERM_WEIGHT_COST", 0)
+    monkeypatch.setattr("roadmirror.calibration.sensors.readout_fitting._TERM_WEIGHT_COST", 0)
     rng = np.random.default_rng(3)
     readout, limits = untrained(rng), np.tile([-99.0, 99.0], (50, 1))
     readout.perceptron.weights[-1][:, :TERMS] = rng.normal(
@@ -67,8 +68,11 @@ def test_the_gradient_of_the_estimate_agrees_with_finite_differences(monkeypatch
     )
     terms, context = rng.normal(size=(50, TERMS)), rng.normal(size=(50, CONTEXT))
     inputs, truth = Inputs(np.zeros(50), terms, context, np.ones((50, 2)), limits), np.ones(50)
-    slopes = gradients(readout, inputs, truth)
-    for weights, slope in zip(readout.perceptron.weights, slopes, strict=False):
+    descent = Descent.starting_at(readout.perceptron, 50)
+    set_slopes(descent, inputs, truth)
+    descend(descent, 1, 100, 0.0)
+    slopes = descent._replace(parameters=descent.gradient).perceptron().weights
+    for weights, slope in zip(readout.perceptron.weights, slopes, strict=True):
         before = np.abs(readout(inputs)[1] - truth).sum()
         weights[1, 2] += 1e-4
         change = np.abs(readout(inputs)[1] - truth).sum() - before

@@ -19,7 +19,7 @@ from roadmirror.observations.batch import Observations
 from roadmirror.routing.legs import Legs, Paths
 
 KNOWN_AFTER_MS = 60_000  # A traversal is known only once a later fix has come.
-_TOLERANCE = 0.01  # in log-odds, which is about 0.3% of a segment's time
+_TOLERANCE = 0.03  # in log-odds: the worst segment is off by about 1% of its time
 
 
 @dataclass(frozen=True, eq=False)

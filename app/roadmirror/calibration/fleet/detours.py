@@ -3,7 +3,7 @@
 Both paths are timed by the model, so that a trip's luck does not blur the difference.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import ndtri
@@ -30,12 +30,11 @@ def plan_again(model: Model, trips: Trips) -> Floats:
     """A row a trip: the three points of its own path and of the planned one, then the inputs."""
     graph, driven, hours = RoadGraph(model), trips.paths, trips.depart_ms // _HOUR_MS
     found = np.split(driven.segment, driven.first[1:])
-    rate = graph.rates()
+    rate, start_of, end_of = graph.rates(), _places(model, 0), _places(model, 1)
     for hour in np.unique(hours).tolist():
         times = Timetable.steady(model.mean_s(hour * _HOUR_MS + _HOUR_MS // 2), rate)
         for trip in np.flatnonzero(hours == hour):
-            ends = _at_junction(model, found[trip][0], 0), _at_junction(model, found[trip][-1], 1)
-            if path := graph.best(*ends, times):
+            if path := graph.best(start_of(found[trip][0]), end_of(found[trip][-1]), times):
                 found[trip] = path.segment
     sizes = np.array([len(path) for path in found])
     planned = Paths.of(np.concatenate(found), np.cumsum(sizes) - sizes, model.turns)
@@ -65,12 +64,18 @@ def fit_detour(planned: Sequence[Floats], *, from_cruising: bool) -> Floats:
     return np.append(weights, np.maximum(wider, 0)).astype(np.float32)
 
 
-def _at_junction(model: Model, segment: int, side: int) -> Nearby:
-    """The place where a segment starts (side 0) or ends (1), on every segment that does so too."""
+def _places(model: Model, side: int) -> Callable[[int], Nearby]:
+    """Where a segment starts (side 0) or ends (1), on every segment that does so there too."""
     junction = model.network.junctions[:, side]
-    rows = np.flatnonzero(junction == junction[segment])
-    rows = rows if junction[segment] >= 0 else np.array([segment])
-    return Nearby(rows.astype(np.int32), np.full(len(rows), float(side)))
+    order = np.argsort(junction, kind="stable").astype(np.int32)
+    first, end = (np.searchsorted(junction[order], junction, edge) for edge in ("left", "right"))
+
+    def place(segment: int) -> Nearby:
+        rows = order[first[segment] : end[segment]]
+        rows = rows if junction[segment] >= 0 else np.array([segment], np.int32)
+        return Nearby(rows, np.full(len(rows), float(side)))
+
+    return place
 
 
 def _usual(model: Model, paths: Paths, slots: Ints) -> Floats:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from roadmirror.arrays import Bools, Floats
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.calibration.descent import Descent, descend, forward
 from roadmirror.calibration.fleet.backtest import Backtest
-from roadmirror.calibration.training import descend
+from roadmirror.calibration.threads import in_threads
+from roadmirror.compiled import kernel
 from roadmirror.model.delays import ASSUMED_WEIGHTS
 from roadmirror.model.perceptron import Perceptron
 from roadmirror.model.trips import TripFactors, TripModel, standardised, trip_points
@@ -85,26 +87,45 @@ def train(examples: Examples, factors: TripFactors, rng: np.random.Generator) ->
     """A few small perceptrons, each from its own random start, joined to give their mean."""
     features = np.column_stack([examples.features[:, :-1], ~examples.uncut])
     limits = np.quantile(features, [0.002, 0.998], axis=0).astype(np.float32)
-    inputs, size = standardised(features, limits), examples.sum_s / examples.sum_s.mean()
+    inputs = standardised(features, limits)
     steps = int(np.clip(_PASSES * len(inputs) / _BATCH, _LEAST_STEPS, _MOST_STEPS))
 
-    def member() -> Perceptron:
-        perceptron = Perceptron.untrained((inputs.shape[1], *_HIDDEN, 3), rng)
+    def member(start: tuple[Perceptron, Ints]) -> Perceptron:
+        descent, decay = (
+            Descent.starting_at(start[0], _BATCH),
+            min(_DECAY_TRIPS / len(inputs), 10.0),
+        )
+        _learn(descent, inputs, examples, start[1], decay)
+        return descent.perceptron()
 
-        def gradients() -> list[Floats]:
-            """Of the error in seconds, rounded off near zero, and of the ends' pinball losses."""
-            rows = rng.integers(len(inputs), size=_BATCH)
-            *layers, outputs = perceptron.activations(inputs[rows])
-            low, median, high = trip_points(examples.sum_s[rows], outputs)
-            truth, slope = examples.duration_s[rows], np.empty_like(outputs)
-            pull = np.clip((median - truth) / (0.3 * (high - low)), -1, 1) * size[rows]
-            slope[:, 0] = pull * (1 - np.tanh(outputs[:, 0]) ** 2)
-            for end, beyond in ((1, truth < low), (2, truth > high)):
-                slope[:, end] = 0.6 * (0.1 - beyond) * examples.uncut[rows]
-            return perceptron.gradients(layers, slope)
-
-        descend(perceptron, gradients, steps, min(_DECAY_TRIPS / len(inputs), 10), lambda _: None)
-        return perceptron
-
-    mean = Perceptron.mean_of([member() for _ in range(_MEMBERS)])
+    starts = [
+        (
+            Perceptron.untrained((inputs.shape[1], *_HIDDEN, 3), rng),
+            rng.integers(len(inputs), size=(steps, _BATCH)),
+        )
+        for _ in range(_MEMBERS)
+    ]
+    mean = Perceptron.mean_of(list(in_threads(member, starts)))
     return TripModel(factors, limits, mean, detour=np.zeros(inputs.shape[1] + 3, np.float32))
+
+
+@kernel
+def _learn(
+    descent: Descent, inputs: Floats, examples: Examples, batches: Ints, weight_decay: float
+) -> None:
+    """The loss is the error in seconds, rounded off near zero, and the ends' pinball losses."""
+    (sum_s, _, duration_s, uncut), slopes = examples, descent.output_slopes
+    mean_s, given, outputs = sum_s.mean(), descent.inputs, descent.outputs
+    for step, trips in enumerate(batches):
+        for row, trip in enumerate(trips):
+            for column in range(len(given)):
+                given[column, row] = inputs[trip, column]
+        forward(descent)
+        points = trip_points(sum_s[trips], outputs.T)
+        for row, trip in enumerate(trips):
+            (low, median, high), truth = points[:, row], duration_s[trip]
+            pull = min(max((median - truth) / (0.3 * (high - low)), -1), 1) * sum_s[trip] / mean_s
+            slopes[0, row] = pull * (1 - np.tanh(outputs[0, row]) ** 2)
+            slopes[1, row] = 0.6 * (0.1 - (truth < low)) * uncut[trip]
+            slopes[2, row] = 0.6 * (0.1 - (truth > high)) * uncut[trip]
+        descend(descent, step + 1, len(batches), weight_decay)

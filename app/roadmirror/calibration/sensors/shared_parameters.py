@@ -14,11 +14,11 @@ from roadmirror.calibration.sensors import correlation
 from roadmirror.calibration.sensors.folds import HELD_OUT, Days, Folded, normal_scores
 from roadmirror.calibration.sensors.masking import FoldFits, MaskedSlots, fold_couplings
 from roadmirror.calibration.sensors.quantiles import Profiler
+from roadmirror.calibration.sensors.readout_fitting import train
 from roadmirror.calibration.sensors.scores import error_correlation, score
 from roadmirror.calibration.sensors.segment_fits import free_flow
 from roadmirror.calibration.sensors.tuning import tune
 from roadmirror.calibration.threads import in_threads
-from roadmirror.calibration.training import train
 from roadmirror.model.memory import Encoded
 from roadmirror.model.methods import FadingMirror
 from roadmirror.model.model import UNMEASURED_ERROR_CORRELATION

@@ -65,6 +65,11 @@ class SensorState:
             ahead = {later: said for later, said in self._decoded.items() if later >= slot}
         return replace(self, slot=slot, _decoded=ahead if self._is_at_rest else {})
 
+    def prepare_next_slot(self) -> None:
+        """Decode it now, if ``still_silent_in`` can hand that on."""
+        if self._is_at_rest:
+            self.in_slot(self.slot + 1)
+
     def told(
         self,
         segments: Ints,

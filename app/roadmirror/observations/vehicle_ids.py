@@ -1,6 +1,7 @@
 """Which vehicle a row is of. Only a keyed hash of its id needs to be stored."""
 
 import hashlib
+import itertools
 import unicodedata
 
 import numpy as np
@@ -12,6 +13,7 @@ from roadmirror.errors import InputError
 from roadmirror.tables.kinds import ROUNDED_ID, SECOND_VEHICLE_ID
 from roadmirror.tables.rows import Rows
 
+_MANY_IDS = 20_000
 _FEWEST_TO_JUDGE = 5
 _FASTEST_MPS, _GPS_ERROR_M = 70.0, 100.0
 _MOST_JUMPS_OF_ONE_VEHICLE = 0.25
@@ -19,18 +21,18 @@ _MOST_JUMPS_OF_ONE_VEHICLE = 0.25
 
 def hash_vehicles(ids: pl.Series, key: bytes) -> Ints:
     """A 64-bit hash of each id, or 0 where there is none. Outer spaces do not count."""
+    if len(ids) > _MANY_IDS and 2 * len(distinct := ids.unique().drop_nulls()) < len(ids):
+        hashes = ids.replace_strict(distinct, hash_vehicles(distinct, key), default=0)
+        return hashes.cast(pl.Int64).to_numpy(writable=True)
     keyed = hashlib.blake2b(key=hashlib.blake2b(key).digest(), digest_size=8)
-
-    def digest(name: str | None) -> bytes:
-        if not name or name.isspace():
-            return bytes(8)
-        state = keyed.copy()
-        state.update(unicodedata.normalize("NFKC", name).strip().encode())
-        return state.digest()
-
-    names = ids.to_list()
-    digests = {name: digest(name) for name in set(names)}
-    return np.frombuffer(b"".join(map(digests.__getitem__, names)), "<i8").astype(np.int64)
+    names, digests = ids.to_list(), {}
+    for name in set(names):
+        if text := unicodedata.normalize("NFKC", name or "").strip():
+            state = keyed.copy()
+            state.update(text.encode())
+            digests[name] = state.digest()
+    joined = b"".join(map(digests.get, names, itertools.repeat(bytes(8))))
+    return np.frombuffer(joined, "<i8").astype(np.int64)
 
 
 def vehicle_names(rows: Rows, time_ms: Ints, lat: Floats, lon: Floats) -> pl.Series:

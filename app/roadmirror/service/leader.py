@@ -224,7 +224,7 @@ class Leader:
         if log_engine is None or log_engine.snapshot is None or self._provisional:
             return
         try:
-            log_engine.prepare_scoring()
+            log_engine.prepare()
             if log_engine.snapshot.slot_start_ms != self._saved_slot_ms:
                 self._saved_slot_ms, self._prunable = log_engine.snapshot.slot_start_ms, True
                 self.save()

@@ -82,12 +82,14 @@ class LogEngine:
 
     def cycle(self, last_row: int, now_ms: int, open_from_ms: int) -> None:
         """Read the log up to ``last_row``, and solve."""
-        self.prepare_scoring()
+        if self.snapshot:
+            self._scoring.note(self.engine, self.snapshot)
         self._read(last_row, self._from_ms(now_ms))
         self.snapshot = self.engine.cycle(now_ms, open_from_ms)
         self.snapshot.at(0)  # decode now, so that no reader waits for it or meets its failure
 
-    def prepare_scoring(self) -> None:
+    def prepare(self) -> None:
         """Do between two cycles what the second would else begin with."""
         if self.snapshot:
             self._scoring.note(self.engine, self.snapshot)
+            self.snapshot.sensors.prepare_next_slot()

@@ -31,7 +31,8 @@ def slots_of_readings(model: Model):
 
 def engine_cycles(model: Model, with_vehicles: bool) -> tuple[float, float]:
     """From observations to decoded intervals: at a new slot, and after a little news within it."""
-    engine, rng, slots_s, news_s = Engine(model), np.random.default_rng(3), [], []
+    settled = replace(model, summary={"history": {}})  # so that it does not learn as it serves
+    engine, rng, slots_s, news_s = Engine(settled), np.random.default_rng(3), [], []
 
     def cycle_s(observations: Observations, time_ms: int) -> float:
         if with_vehicles:  # each drives about ten segments in a slot

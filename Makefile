@@ -26,7 +26,8 @@ docs: .venv/.installed-docs  ## The manual as a site, in site/. A broken link is
 
 peers: .peers/.installed  ## OSRM, SUMO and fastmm, for the tests and benchmarks that use them
 
-bench: .venv/.installed-dev .pgmax/.installed  ## The speed of the solver, a cycle and the server
+bench: .venv/.installed-dev .peers/.installed .pgmax/.installed  ## See docs/performance.md
+	$(BIN)/python -m benchmarks.city
 	$(BIN)/python -m benchmarks.solver
 	$(BIN)/python -m benchmarks.cycle
 	$(BIN)/python -m benchmarks.ingest

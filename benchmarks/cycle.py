@@ -14,6 +14,7 @@ from benchmarks.report import print_table
 from benchmarks.simulated_city import COVERAGE, START_MS, city_store, readings
 from benchmarks.solver import run_pgmax
 from roadmirror.engine.engine import LATE_WINDOW_MS, Engine
+from roadmirror.model.methods import FadingMirror
 from roadmirror.model.model import Model
 from roadmirror.model.store import ModelStore
 from roadmirror.observations.batch import Observations
@@ -31,8 +32,9 @@ def slots_of_readings(model: Model):
 
 def engine_cycles(model: Model, with_vehicles: bool) -> tuple[float, float]:
     """From observations to decoded intervals: at a new slot, and after a little news within it."""
-    settled = replace(model, summary={"history": {}})  # so that it does not learn as it serves
-    engine, rng, slots_s, news_s = Engine(settled), np.random.default_rng(3), [], []
+    if with_vehicles:  # as a fleet's model is: with a history, and nothing learnt of sensors
+        model = replace(model, summary={"history": {}}, method=FadingMirror())
+    engine, rng, slots_s, news_s = Engine(model), np.random.default_rng(3), [], []
 
     def cycle_s(observations: Observations, time_ms: int) -> float:
         if with_vehicles:  # each drives about ten segments in a slot

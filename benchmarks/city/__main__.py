@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument(
         "--only", action="append", choices=[*ROWS, "lasting-ingest", "large-routes"]
     )
-    parser.add_argument("--cabs", type=int, default=20, help="in the history: 10 to 400")
+    parser.add_argument("--cabs", type=int, default=400, help="in the history: 10 to 400")
     arguments = parser.parse_args()
     if not 10 <= arguments.cabs <= 400:
         parser.error("--cabs must be from 10 to 400")

@@ -203,7 +203,7 @@ def lasting_ingest(now: Release, minutes: int = 10) -> None:
         for minute in range(1, minutes + 1):
             rate = ingest_rate(server.url, templates, 60)
             families = text_string_to_metric_families(server.client.get("/metrics").text)
-            gauge = {f.name: f.samples[0].value for f in families if f.type == "gauge"}
+            gauge = {sample.name: sample.value for each in families for sample in each.samples}
             figures = (
                 gauge["roadmirror_late_window_seconds"] / 60,
                 gauge["roadmirror_snapshot_age_seconds"],

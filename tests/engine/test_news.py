@@ -101,6 +101,7 @@ def test_an_areas_delay_is_the_mean_over_its_vehicles_after_votes_came_and_went(
     went = rng.random(len(rows)) < 0.3
     sums = AreaDelays(area, usual_s=300, prior=5, most=0.4)
     sums.add(rows, due_s, delay)
+    assert sums.by_area().any()
     sums.add(rows[went], -due_s[went], delay[went])
 
     table = {"area": area[rows["segment"]], "vehicle": rows["vehicle"].copy(), "due_s": due_s}

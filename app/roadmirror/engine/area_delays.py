@@ -1,5 +1,7 @@
 """The mean delay of the vehicles in each area, in which no vehicle counts for more than one."""
 
+from typing import Any
+
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
@@ -20,18 +22,21 @@ class AreaDelays:
 
     def __init__(self, area: Ints, usual_s: float, prior: float, most: float = np.inf) -> None:
         self.area, self._areas = area, int(area.max()) + 1
-        self._limits = float(usual_s), float(prior), float(most)
-        self._cells, self._filled = np.zeros(_FEWEST_CELLS, _CELL), 0
+        self._limits, self._prior = (float(usual_s), float(most)), prior
+        self._filled = 0
+        self.clear()
 
     def clear(self) -> None:
         self._cells, self._filled = np.zeros(max(3 * self._filled, _FEWEST_CELLS), _CELL), 0
+        # By area: the vehicles, and their delays. Once it is asked for, it is kept up to date.
+        self._sums: Floats = np.empty((0, 2))
 
     def add(self, votes: np.ndarray, due_s: Floats, delay: Floats) -> None:
         """A vote with a negative ``due_s`` is taken out again."""
-        done = 0
+        done, news = 0, (votes, due_s, delay)
         while True:
             done, self._filled = _add(
-                self._cells, self._filled, self.area, votes, due_s, delay, done
+                self._cells, self._filled, self.area, *news, done, self._sums, self._limits
             )
             if done == len(votes):
                 return
@@ -39,7 +44,10 @@ class AreaDelays:
             _move(old, self._cells)
 
     def by_area(self) -> Floats:
-        return _means(self._cells, self._areas, *self._limits)
+        if not len(self._sums):
+            self._sums = _sums(self._cells, self._areas, self._limits)
+        vehicles, delays = self._sums.T
+        return np.asarray(delays / (vehicles + self._prior), np.float32)
 
 
 @borrowing
@@ -59,6 +67,8 @@ def _add(
     due_s: Floats,
     delay: Floats,
     start: int,
+    sums: Floats,
+    limits: tuple[float, float],
 ) -> tuple[int, int]:
     """Stops when half of the cells are filled. Returns the votes that are done, and those cells."""
     for row in range(start, len(votes)):
@@ -69,8 +79,12 @@ def _add(
             if 2 * filled >= len(cells):
                 return row, filled
             cell["key"], cell["area"], filled = max(key, np.uint64(1)), own, filled + 1
+        if len(sums):
+            _count(cell, -1.0, sums, limits)
         cell["due_s"] += due_s[row]
         cell["late_s"] += due_s[row] * delay[row]
+        if len(sums):
+            _count(cell, 1.0, sums, limits)
     return len(votes), filled
 
 
@@ -82,12 +96,17 @@ def _move(old: np.ndarray, new: np.ndarray) -> None:
 
 
 @kernel
-def _means(cells: np.ndarray, areas: int, usual_s: float, prior: float, most: float) -> Floats:
-    vehicles, delays = np.full(areas, prior), np.zeros(areas)
+def _sums(cells: np.ndarray, areas: int, limits: tuple[float, float]) -> Floats:
+    sums = np.zeros((areas, 2))
     for cell in cells:
-        if cell["due_s"] > 0:
-            share = 1 / (cell["due_s"] + usual_s)
-            vehicles[cell["area"]] += share * cell["due_s"]
-            delays[cell["area"]] += share * min(cell["late_s"], most * cell["due_s"])
-    means: Floats = (delays / vehicles).astype(np.float32)
-    return means
+        _count(cell, 1.0, sums, limits)
+    return sums
+
+
+@borrowing
+def _count(cell: Any, sign: float, sums: Floats, limits: tuple[float, float]) -> None:
+    usual_s, most = limits
+    if cell["due_s"] > 0:
+        share = sign / (cell["due_s"] + usual_s)
+        sums[cell["area"], 0] += share * cell["due_s"]
+        sums[cell["area"], 1] += share * min(cell["late_s"], most * cell["due_s"])

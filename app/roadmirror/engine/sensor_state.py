@@ -14,6 +14,7 @@ from roadmirror.model.memory import MEMORY_MS, NEVER, RECORD, Evidence, ages
 from roadmirror.model.model import Model
 
 _MOST_PATCHED = 0.25  # of the segments: beyond this, starting afresh is no slower
+_ERROR_IN_TOLERANCES = 3  # about how far from its fixed point a solve ends
 
 
 def evidence_at(
@@ -80,10 +81,10 @@ class SensorState:
     ) -> "SensorState":
         """The state after news of some segments in the same slot. It decodes only what they moved.
 
-        A sum of messages that moved by less than the solver's tolerance stays as it was.
+        A sum of messages that moved by less than the solver's own error stays as it was.
         """
         model, before = self.model, self._decoded.get(self.slot)
-        moved = _keep_unmoved(incoming, self.incoming, tolerance)
+        moved = _keep_unmoved(incoming, self.incoming, _ERROR_IN_TOLERANCES * tolerance)
         told, most = np.union1d(self._told, segments), _MOST_PATCHED * len(memory)
         if before is None or self.newest_ms is None or max(len(moved), len(told)) > most:
             return SensorState.of(model, self.slot, memory, incoming, convergence)

@@ -48,7 +48,7 @@ class Batch:
         for name in _COLUMNS:
             readings[name] = getattr(observations, name)
         keys = np.full(len(readings), networks.key_of(network))
-        return cls(network.ids.gather(observations.segment).to_list(), readings, keys)
+        return cls(network.ids_of(observations.segment), readings, keys)
 
     @classmethod
     def empty(cls) -> "Batch":

@@ -77,6 +77,15 @@ class Network:
     def ids(self) -> pl.Series:
         return self.segments["segment_id"]
 
+    def ids_of(self, rows: Ints) -> list[str]:
+        """Quicker for a request's few rows than a ``gather``, which waits for Polars' threads."""
+        ids: list[str] = self._id_objects[rows].tolist()
+        return ids
+
+    @cached_property
+    def _id_objects(self) -> NDArray[np.object_]:
+        return self.ids.to_numpy()
+
     @cached_property
     def names(self) -> pl.Series:
         return self.segments["name"]

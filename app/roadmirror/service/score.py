@@ -45,8 +45,10 @@ class ScoringSnapshots:
         rows = rows[rows.vehicle != 0]
         for snapshot, heard in self._blind:
             after = rows.time_ms - 1000 * rows.travel_time_s.astype(float) >= snapshot.time_ms
-            yield rows[after & ~np.isin(rows.vehicle, heard)], snapshot
-            rows = rows[~after]
+            own, rows = rows[after], rows[~after]
+            if len(heard):  # `isin` would sort them again, for each batch
+                own = own[heard[np.searchsorted(heard[:-1], own.vehicle)] != own.vehicle]
+            yield own, snapshot
 
 
 @dataclass(frozen=True)

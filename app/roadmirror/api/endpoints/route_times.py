@@ -208,9 +208,8 @@ class _RouteAnswers:
 
 
 def _details(route: Route, snapshot: Snapshot) -> dict[str, Any]:
-    network, rows = snapshot.model.network, route.segment.tolist()
-    # For so few rows, handing a `gather` to Polars' threads takes longer than reading each.
-    ids, names = list(map(network.ids.item, rows)), map(network.names.item, rows)
+    network = snapshot.model.network
+    ids, names = network.ids_of(route.segment), map(network.names.item, route.segment.tolist())
     columns = ("segment_id", "name", *route.legs)
     numbers = np.array(list(route.legs.values())).round(3).tolist()
     return {

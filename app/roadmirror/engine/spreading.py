@@ -75,7 +75,7 @@ class Spreader:
 
     def solve(self, votes: Votes, slot: int) -> FleetState:
         rows = votes.rows()
-        level = self._level(rows, slot) if self._model.learns_live else self._ones
+        level = self._level(votes, slot) if self._model.learns_live else self._ones
         self._weighing = weighing = Weighing.of(self._model, slot, level)
         for sums, fading in zip(self._by_area, weighing.fading[2:], strict=True):
             sums.clear()
@@ -136,9 +136,9 @@ class Spreader:
             AreaDelays(self._all, 5, 2),
         ]
 
-    def _level(self, rows: np.ndarray, slot: int) -> Floats:
+    def _level(self, votes: Votes, slot: int) -> Floats:
         """All-day means from all the votes, as ratios to the model's: coarse groups first."""
-        level = self._ones.copy()
+        rows, level = votes.rows(), self._ones.copy()
         weighing = Weighing.of(self._model, slot, level)
         for sums in self._by_group:
             due_s, delay = weigh(rows, weighing, _UNFADED)
@@ -150,7 +150,7 @@ class Spreader:
                 step = step.clip(-_REACH_A_VEHICLE / 2 * unusual, _REACH_A_VEHICLE / 2 * unusual)
             level *= np.exp(step)[sums.area]
         # While a lone vehicle is all that is known, its pace may be its own.
-        reach = _REACH_A_VEHICLE / 2 * len(np.unique(rows["vehicle"])) ** 2
+        reach = _REACH_A_VEHICLE / 2 * len(votes.vehicles()) ** 2
         return np.asarray(np.exp(np.log(level).clip(-reach, reach)), np.float32)
 
 

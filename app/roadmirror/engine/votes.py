@@ -69,6 +69,11 @@ class Votes:
             self._compact()
         return self.lists.pool[: self._held]
 
+    def vehicles(self) -> Ints:
+        """Sorted. ``np.unique`` would hold the GIL, and keep every request waiting."""
+        each = np.sort(self.rows()["vehicle"])
+        return np.compress(np.diff(each, prepend=0) != 0, each)
+
     def forget_before(self, from_ms: int) -> None:
         self._from_ms = from_ms
         self._held -= _forget(self.lists, from_ms)
@@ -92,7 +97,7 @@ class Votes:
 
     def without(self, vehicles: Ints) -> "Votes":
         others = copy.copy(self)
-        others._compact(hidden=np.unique(vehicles))
+        others._compact(hidden=np.sort(vehicles))
         return others
 
     def _compact(self, room: int = 0, hidden: Ints | None = None) -> None:

@@ -96,7 +96,9 @@ def append(session: Session, counters: Counters, batch: Batch) -> None:
     )
 
 
-def read_page(session: Session, after_row: int, to_row: int, from_ms: int) -> tuple[Batch, int]:
+def read_page(
+    session: Session, after_row: int, to_row: int, from_ms: int, rows: int | None = None
+) -> tuple[Batch, int]:
     """The next observations made at ``from_ms`` or later, and the row to go on after."""
     if after_row:
         first = "SELECT min(last_row) FROM batches WHERE last_row > ?", after_row
@@ -105,7 +107,7 @@ def read_page(session: Session, after_row: int, to_row: int, from_ms: int) -> tu
     [(first_row,)] = session.run(*first)
     if first_row is None:
         return Batch.empty(), to_row
-    end_row = min(first_row + _PAGE_ROWS, to_row)
+    end_row = min(first_row + (rows or _PAGE_ROWS), to_row)
     network = "network" if schema.version(session) > 1 else networks.UNRECORDED
     batch = _unpack(
         session.run(
@@ -119,11 +121,13 @@ def read_page(session: Session, after_row: int, to_row: int, from_ms: int) -> tu
     return batch.where(batch.time_ms >= from_ms), end_row
 
 
-def read(database: Database, after_row: int, to_row: int, from_ms: int) -> Iterator[Batch]:
+def read(
+    database: Database, after_row: int, to_row: int, from_ms: int, rows: int | None = None
+) -> Iterator[Batch]:
     """All such pages up to ``to_row``. No connection is held between two of them."""
     while after_row < to_row:
         with database.read() as session:
-            batch, after_row = read_page(session, after_row, to_row, from_ms)
+            batch, after_row = read_page(session, after_row, to_row, from_ms, rows)
         if len(batch):
             yield batch
 

@@ -15,6 +15,8 @@ from roadmirror.service.settings import Settings
 
 logger = logging.getLogger(__name__)
 
+_ROWS_AT_A_TIME = 20_000  # Their ids are parsed under the GIL, for which requests then wait.
+
 
 class LogEngine:
     def __init__(self, database: Database, model: Model, settings: Settings) -> None:
@@ -72,7 +74,7 @@ class LogEngine:
         return now_ms - self.engine.memory_ms if from_ms is None else from_ms
 
     def _read(self, last_row: int, from_ms: int) -> None:
-        for batch in batches.read(self._database, self._row, last_row, from_ms):
+        for batch in batches.read(self._database, self._row, last_row, from_ms, _ROWS_AT_A_TIME):
             observations = self.carrier.observations(batch)
             for rows, snapshot in self._scoring.share_out(observations):
                 self.score = self.score.including(rows, snapshot)

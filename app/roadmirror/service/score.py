@@ -32,7 +32,7 @@ class ScoringSnapshots:
     def note(self, engine: Engine, snapshot: Snapshot) -> None:
         self._latest = snapshot
         if not self._blind or self._blind[0][0].slot != snapshot.slot:
-            vehicles = np.unique(engine.votes.rows()["vehicle"])
+            vehicles = engine.votes.vehicles()
             hidden = vehicles % _HIDDEN_IN == snapshot.slot % _HIDDEN_IN
             blind = engine.without(vehicles[hidden], snapshot) if hidden.any() else snapshot
             blind.at(0)

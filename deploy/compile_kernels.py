@@ -4,17 +4,15 @@ import importlib
 import pkgutil
 import tempfile
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 import roadmirror
 from roadmirror.calibration.history import History
 from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
+from roadmirror.model.calendar import DAY_MS, MINUTE_MS
 from roadmirror.model.store import ModelStore
-from roadmirror.observations.batch import Observations
+from roadmirror.observations.parsing import parse_observations
 from roadmirror.routing.routes import Planner
 from roadmirror.service.service import Service
 from roadmirror.service.settings import Settings
@@ -22,20 +20,33 @@ from roadmirror.simulation.city import grid_city
 from roadmirror.simulation.fleet import sample_history
 from roadmirror.simulation.traffic import Traffic
 from roadmirror.simulation.vehicles import Fleet
+from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.writing import json_bytes
 
 START_MS = 1_772_438_400_000
-MINUTE_MS = 60_000
 LARGE_CITY = 40_000  # segments: enough for the solver to use its threads
 
 
-def calibrate_and_serve(folder: Path) -> None:
-    traffic = Traffic(grid_city(60))
-    past = Observations.concat(list(sample_history(traffic, START_MS - 4_320 * MINUTE_MS, 3, 0.2)))
-    # Half of the readings name a vehicle, so that both ways of learning are compiled.
-    vehicle = np.maximum(np.arange(len(past)) % 40 - 19, 0)
-    history = History.of([replace(past, vehicle=vehicle)])
-    ModelStore(folder / "store").save(calibrate(traffic.network, history, "UTC", effort=0.05))
+def sensors_and_trips(traffic: Traffic) -> History:
+    """Three working days of both, so that each way of learning is compiled."""
+    first_ms = START_MS - 7 * DAY_MS
+    parts = list(sample_history(traffic, first_ms, 3, 0.2))
+    for day in range(3):
+        start_ms = first_ms + day * DAY_MS
+        fleet = Fleet(traffic, 20, start_ms, seed=day)
+        for step in range(1, 37):
+            body = json_bytes(fleet.observations(start_ms + 5 * step * MINUTE_MS))
+            rules = {"now_ms": START_MS, "vehicle_key": bytes([day]), "max_rows": len(body)}
+            checked = parse_observations(body, "", traffic.network, ReadOptions(), **rules)
+            parts.append(checked.observations)
+    return History.of(parts)
+
+
+def calibrate_and_serve(folder: Path, traffic: Traffic, history: History | None) -> None:
+    model = calibrate(traffic.network, history, "UTC", effort=0.05)
+    if history is not None and model.trips is None:
+        raise SystemExit("The simulated fleet taught no trip model, so its kernels are missing.")
+    ModelStore(folder / "store").save(model)
     fleet = Fleet(traffic, 10, START_MS)
     settings = Settings(store=folder / "store", state=str(folder / "state"), clock="manual")
     for now_ms in (START_MS + 10 * MINUTE_MS, START_MS + 30 * MINUTE_MS):
@@ -48,7 +59,11 @@ def calibrate_and_serve(folder: Path) -> None:
             service.add_fixes(json_bytes(fixes), "", max_rows=len(fixes))
             snapshot = service.cycle(now_ms).snapshot
     corners = traffic.network.bounds[[0, -1], :2].tolist()
-    Planner(snapshot, depart_in_min=15).between(*map(tuple, corners))
+    for depart_in_min in (15, 120):
+        planner = Planner(snapshot, depart_in_min)
+        ids = traffic.network.ids_of(planner.between(*map(tuple, corners)).segment)
+        for path in (ids, ids[:1]):
+            planner.along(path)
 
 
 def solve_a_large_city() -> None:
@@ -69,7 +84,9 @@ def import_everything() -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        calibrate_and_serve(Path(name))
+    town = Traffic(grid_city(200))
+    for past in (None, sensors_and_trips(town)):
+        with tempfile.TemporaryDirectory() as name:
+            calibrate_and_serve(Path(name), town, past)
     solve_a_large_city()
     import_everything()

@@ -234,18 +234,14 @@ def _search(
         alive.entering_cost[k], least = np.inf, min(least, alive.cost[old, k])
         if lattice.segment[w, k] >= 0:
             labels.candidate_of[lattice.segment[w, k]] = w
-    # A path is not queued if it cannot arrive within the beam. What remains of it costs at least
-    # ``rate`` for each metre in a straight line, less ``spared``. That allows for a gap before the
-    # last segment, for rounding, and for a candidate that lies short of the waypoint.
     rate = turns.least_cost_per_m
-    spared = rate * turns.widest_gap_m + _ROUNDING_COST
-    spared += (rate * lattice.error_m[w]) ** 2 / (2 * COST_UNIT)
+    most_cost, most_estimate = _bounds(turns, lattice, w, alive, best)
     added, taken, bucket = _set_out(turns, lattice, w, alive, queue, least), 0, 0
     while taken < added:
         path, bucket = pop(queue.buckets, bucket)
         taken += 1
         cost, length_m, origin = queue.cost[path], queue.length_m[path], queue.origin[path]
-        if cost >= best + lattice.beam[w]:
+        if cost >= most_cost:
             break
         left = origin if origin >= 0 else alive.segment[old, -1 - origin]
         for turn in range(turns.first_turn[left], turns.first_turn[left + 1]):
@@ -257,18 +253,39 @@ def _search(
             whole_m, cost_per_m = turns.length_m[segment], turns.cost_per_m[segment]
             exit_cost, exit_m = entry_cost + np.rint(whole_m * cost_per_m), length_m + whole_m
             left_m = _left_m(turns, lattice, w, segment)
-            if (
-                exit_m + left_m <= limit_m
-                and exit_cost + rate * left_m - spared < best + lattice.beam[w]
-            ):
+            if exit_m + left_m <= limit_m and exit_cost + rate * left_m < most_estimate:
                 _add(queue, added, least, exit_cost, exit_m, segment)
                 added += 1
             if labels.candidate_of[segment] == w:
                 cost_to = _enter(lattice, w, alive, segment, entry_cost, length_m, cost_per_m)
                 best = min(best, cost_to)
+                most_cost, most_estimate = _bounds(turns, lattice, w, alive, best)
     for path in range(added):
         take_chain(queue.buckets, _bucket(queue.cost[path] - least))
     return best
+
+
+@borrowing
+def _bounds(
+    turns: TurnTable, lattice: _Lattice, w: int, alive: _Hypotheses, best: float
+) -> tuple[float, float]:
+    """The costs from which on a path can better no candidate of ``w`` within the beam.
+
+    The first bounds the path's cost so far. The second bounds that cost plus the least that the
+    straight line to the waypoint can cost. It allows for a candidate that lies short of the
+    waypoint, for a gap before its segment, and for rounding.
+    """
+    most_cost = most_estimate = -np.inf
+    for k in range(MAX_CANDIDATES):
+        if lattice.segment[w, k] < 0:
+            break
+        to_beat = min(best + lattice.beam[w], alive.cost[w % 2, k], alive.entering_cost[k])
+        left = to_beat - lattice.cost[w, k]
+        away_m = lattice.error_m[w] * np.sqrt(2 * (lattice.cost[w, k] + 1) / COST_UNIT)
+        most_cost = max(most_cost, left)
+        most_estimate = max(most_estimate, left + turns.least_cost_per_m * away_m)
+    spared = turns.least_cost_per_m * turns.widest_gap_m + _ROUNDING_COST
+    return most_cost, most_estimate + spared
 
 
 @borrowing

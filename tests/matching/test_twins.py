@@ -77,7 +77,7 @@ def test_the_path_is_the_one_that_plain_viterbi_finds_with_a_table_of_all_routes
     fixes["time_ms"] = 30_000 * np.arange(len(fixes))
     waypoints, _ = find_waypoints(fixes, position, np.zeros(len(fixes), int))
     found = find_candidates(roads.pieces, waypoints)
-    _, paths = find_paths(roads.turns, roads.turns, roads.pieces, waypoints, found)
+    _, paths = find_paths(roads, roads.turns, waypoints, found)
 
     graph, size = roads.turns, len(roads.turns.length_m)
     direct = np.full((size, size), np.inf)  # from a segment's start to the next one's
@@ -102,11 +102,9 @@ def test_giving_up_routes_that_cannot_arrive_cheaply_changes_no_path(period_s):
     waypoints, _ = find_waypoints(fixes, position, np.zeros(len(fixes), int))
     found = find_candidates(roads.pieces, waypoints)
     assert roads.turns.least_cost_per_m > 10
-    bounded, plain = (
-        find_paths(graph, graph, roads.pieces, waypoints, found)
-        for graph in (roads.turns, roads.turns._replace(least_cost_per_m=0.0))
-    )
-    np.testing.assert_equal(bounded, plain)
+    bounded = find_paths(roads, roads.turns, waypoints, found)
+    roads.turns = roads.turns._replace(least_cost_per_m=0.0)
+    np.testing.assert_equal(bounded, find_paths(roads, roads.turns, waypoints, found))
 
 
 def test_the_queue_holds_routes_in_sorted_order_whatever_their_ties_and_range():

@@ -9,6 +9,7 @@ from roadmirror.matching.road_index import COST_UNIT, RoadIndex
 
 _MOST_COST = 4 * COST_UNIT  # that one fix can count for or against a bus road
 _CONVINCING_COST = 2 * COST_UNIT
+_FAR_COST = 0.75 * COST_UNIT  # that a fix with no bus road near it counts against one
 _MOST_NEIGHBOURS, _NEIGHBOURS_MS = 4, 5000  # on each side; the next fix counts however late
 
 
@@ -22,7 +23,7 @@ def on_bus_road(roads: RoadIndex, fixes: np.ndarray, position: Floats) -> Bools:
     error_m = fix_error_m(fixes)
     bus_cost = least_cost(roads.bus_pieces, position, error_m)
     near = np.isfinite(bus_cost)
-    lead = np.zeros(len(fixes))
+    lead = np.full(len(fixes), -_FAR_COST)
     lead[near] = least_cost(roads.pieces, position[near], error_m[near]) - bus_cost[near]
     lead = lead.clip(-_MOST_COST, _MOST_COST)
     vehicle, time_ms, total = fixes["vehicle"], fixes["time_ms"], lead.copy()

@@ -45,7 +45,7 @@ class MatchedPaths:
 
 def match_paths(roads: RoadIndex, usual: UsualTimes, waypoints: Waypoints) -> MatchedPaths:
     candidates = find_candidates(roads.pieces, waypoints)
-    path, placed = find_paths(roads.turns, usual.turns, roads.pieces, waypoints, candidates)
+    path, placed = find_paths(roads, usual.turns, waypoints, candidates)
     junction_m = np.append(0.0, np.cumsum(roads.turns.length_m[path]))
     chosen = np.arange(len(placed.step)), placed.candidate
     piece = candidates.piece[chosen]

@@ -14,21 +14,22 @@ from roadmirror.compiled import borrowing, kernel, subroutine
 from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
 from roadmirror.matching.cleaning import Waypoints
 from roadmirror.matching.outliers import MAX_SPEED_MPS
-from roadmirror.matching.road_index import COST_UNIT, Pieces, TurnTable
+from roadmirror.matching.road_index import COST_UNIT, RoadIndex, TurnTable
 from roadmirror.matching.silences import LONG_STEP_MS
 from roadmirror.network.bucket_queue import END, BucketQueue, insert, pop, take_chain
 
-# The search gives up a path that is a beam behind the best. A longer step has more roads to search
-# and so gets a narrower beam. The first is for steps shorter than the first of these times.
-_BEAM_STEPS_MS, _BEAMS = (45_000, LONG_STEP_MS), COST_UNIT * np.array([14, 12, 5])
+# The search gives up a path that is a beam behind the best. Over a long step a metre costs less,
+# so a narrower beam reaches as far.
+_BEAM, _LONG_BEAM = 14 * COST_UNIT, 5 * COST_UNIT
 _SLACK_ERRORS = 3.0  # how much longer than the truth GPS error can make a path
 # How far a standing vehicle may seem to roll back, at no cost and at all.
 _FREE_LAG_ERRORS = 2.0
 _MAX_LAG_ERRORS = 8.0
 # A path may be longer than the straight line by this ratio, and by what town speed adds in the
-# time. Where the map lacks a road the trace then breaks, instead of racing round the block.
+# time. Where the map lacks a road the trace then breaks, instead of racing round the block. Beside
+# a fast road, whose ramps and loops are long, a share of its speed stands for town speed.
 _WINDING_RATIO = 1.3
-_DETOUR_MPS = 10.0
+_DETOUR_MPS, _DETOUR_SPEED_SHARE = 10.0, 0.75
 _BUCKETS, _BUCKET_COST = 2048, 128.0  # the queue's size, and the range of costs in each bucket
 _ROUNDING_COST = 2  # the most by which rounding can lower the cost of a path's last segment
 
@@ -97,17 +98,14 @@ class _Queue(NamedTuple):
 
 
 def find_paths(
-    turns: TurnTable,
-    long_turns: TurnTable,
-    pieces: Pieces,
-    waypoints: Waypoints,
-    candidates: Candidates,
+    roads: RoadIndex, long_turns: TurnTable, waypoints: Waypoints, candidates: Candidates
 ) -> tuple[Ints, Placements]:
     """The segments of all paths end to end, and where each waypoint lies on them.
 
-    A long step is costed by ``long_turns``, and any other by ``turns``. A trace ends wherever a
-    waypoint is off the roads, or cannot be reached in time.
+    A long step is costed by ``long_turns``, and any other by ``roads.turns``. A trace ends
+    wherever a waypoint is off the roads, or cannot be reached in time.
     """
+    turns = roads.turns
     count, size, rows = len(waypoints.joined), len(turns.length_m), (2, MAX_CANDIDATES)
     placed = Placements(
         np.full(count, -1), np.zeros(count, int), np.zeros(count, bool), np.zeros(count, bool)
@@ -120,19 +118,23 @@ def find_paths(
     most = len(turns.turn_to) + MAX_CANDIDATES  # In one search, a turn betters a label only once.
     buckets = BucketQueue.empty(_BUCKETS, most)
     queue = _Queue(buckets, np.empty(most), np.empty(most), np.empty(most, np.int32))
-    lattice = _lattice(pieces, waypoints, candidates)
+    lattice = _lattice(roads, waypoints, candidates)
     segments = _decode(turns, long_turns, lattice, alive, labels, queue, placed)
     return np.array(segments, np.int64), placed
 
 
-def _lattice(pieces: Pieces, waypoints: Waypoints, candidates: Candidates) -> _Lattice:
-    straight_m = np.hypot(*(waypoints.position - np.roll(waypoints.position, 1, axis=0)).T)
-    limit_m = _WINDING_RATIO * straight_m + _DETOUR_MPS * waypoints.elapsed_s
-    limit_m = np.minimum(limit_m, MAX_SPEED_MPS * waypoints.elapsed_s)
+def _lattice(roads: RoadIndex, waypoints: Waypoints, candidates: Candidates) -> _Lattice:
+    pieces = roads.pieces
     segment = np.where(candidates.piece >= 0, pieces.segment[candidates.piece], -1)
+    road_mps = _DETOUR_SPEED_SHARE * roads.free_flow_mps[segment[:, 0]]
+    detour_mps = np.maximum(road_mps, np.roll(road_mps, 1)).clip(min=_DETOUR_MPS)
+    straight_m = np.hypot(*(waypoints.position - np.roll(waypoints.position, 1, axis=0)).T)
+    limit_m = _WINDING_RATIO * straight_m + detour_mps * waypoints.elapsed_s
+    limit_m = np.minimum(limit_m, MAX_SPEED_MPS * waypoints.elapsed_s)
     # Where a trace is resumed, only the stretch that was chosen before may start it.
     resumed = (pieces.stretch[candidates.piece] == waypoints.resume_on[:, None]) & (segment >= 0)
     may_start = resumed | ~resumed.any(axis=1, keepdims=True)
+    is_long = waypoints.step_ms >= LONG_STEP_MS
     return _Lattice(
         segment,
         candidates.offset_m,
@@ -141,8 +143,8 @@ def _lattice(pieces: Pieces, waypoints: Waypoints, candidates: Candidates) -> _L
         waypoints.position,
         waypoints.error_m,
         np.where(waypoints.joined, limit_m + _SLACK_ERRORS * waypoints.error_m, -1.0),
-        waypoints.step_ms >= LONG_STEP_MS,
-        _BEAMS[np.searchsorted(_BEAM_STEPS_MS, waypoints.step_ms, "right")],
+        is_long,
+        np.where(is_long, _LONG_BEAM, _BEAM),
     )
 
 

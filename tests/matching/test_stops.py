@@ -8,7 +8,8 @@ import pytest
 
 from benchmarks.matching.feed import Feed
 from roadmirror.matching.matcher import Matcher, sorted_fixes
-from roadmirror.matching.stops import are_shared
+from roadmirror.matching.standstills import STANDSTILL
+from roadmirror.matching.stops import are_shared, during
 from roadmirror.matching.whole_files import match_share
 from roadmirror.matching.whole_fleet import traffic_in
 from roadmirror.tables.read_report import ReadReport
@@ -102,10 +103,45 @@ def test_ids_with_the_same_fixes_count_once(matched):
 
 def test_stops_that_meet_by_chance_in_a_busy_district_are_no_queue():
     def standing(places):
-        table = pl.DataFrame(places, ["x", "y"], orient="row").with_row_index("vehicle")
-        return table.with_columns(start_ms=0, east=1.0, north=0.0)
+        rows = np.zeros(len(places), STANDSTILL)
+        rows["vehicle"], rows["east"] = range(len(places)), 1
+        rows["x"], rows["y"] = np.transpose(places)
+        return rows
 
     together = [(0.0, 0.0), (20.0, 0.0), (40.0, 0.0)]
     district = [(x, y) for x in np.arange(-450.0, 451, 150) for y in (-400.0, -200.0, 200.0, 400.0)]
     assert are_shared(standing(together), standing(together)).all()
     assert not are_shared(standing(together), standing(together + district)).any()
+
+
+def scattered_standstills(size):
+    rng, rows = np.random.default_rng(0), np.zeros(size, STANDSTILL)
+    rows["vehicle"], rows["start_ms"] = rng.integers(12, size=size), rng.integers(10**7, size=size)
+    rows["x"], rows["y"] = rng.normal(0, 120, (2, size))
+    rows["east"] = rng.choice([1, -1, np.nan], size)
+    rows["from_ms"], rows["until_ms"] = rows["start_ms"], rows["start_ms"] + 150_000
+    return rows
+
+
+def test_shared_standstills_are_those_that_a_look_at_all_pairs_finds():
+    rows = scattered_standstills(300)
+    copies = rows[:100].copy()
+    copies["vehicle"] += 100
+    expected = []
+    for one in rows:
+        then = rows[(abs(rows["start_ms"] - one["start_ms"]) <= 600_000)]
+        away_m = np.maximum(abs(then["x"] - one["x"]), abs(then["y"] - one["y"]))
+        company = then[(away_m <= 100) & (then["east"] * one["east"] != -1)]
+        others = set(company["vehicle"]) - {one["vehicle"]}
+        expected.append(len(others) >= 2 + np.sum((away_m > 100) & (away_m <= 500)) // 12)
+    assert 0.2 < np.mean(expected) < 0.8
+    assert are_shared(rows, np.concatenate([rows, copies])).tolist() == expected
+
+
+def test_a_traversal_is_during_a_stop_if_it_overlaps_one_of_its_own_vehicle():
+    rows, rng = scattered_standstills(200), np.random.default_rng(1)
+    vehicle, end_ms = rng.integers(14, size=500), rng.integers(10**7, size=500)
+    overlaps = (rows["from_ms"] <= end_ms[:, None]) & (rows["until_ms"] > end_ms[:, None] - 60_000)
+    expected = (overlaps & (rows["vehicle"] == vehicle[:, None])).any(axis=1)
+    assert 0.2 < expected.mean() < 0.8
+    np.testing.assert_array_equal(during(rows, vehicle, end_ms, np.full(500, 60.0)), expected)

@@ -5,12 +5,12 @@ It is kept in memory only. After a restart it is learnt again from the next few 
 
 import math
 
-import polars as pl
+import numpy as np
 
 from roadmirror.arrays import Bools, Ints
 from roadmirror.matching import stops
 from roadmirror.matching.matcher import Matching
-from roadmirror.matching.standstills import driving_times
+from roadmirror.matching.standstills import STANDSTILL
 from roadmirror.matching.twins import LiveTwins
 from roadmirror.observations.batch import Observations
 
@@ -20,8 +20,9 @@ _STANDSTILLS_KEPT_MS = 3 * stops.COMPANY_MS
 
 class LiveFleet:
     def __init__(self) -> None:
-        self._standstills: pl.DataFrame | None = None
-        self._habits: pl.DataFrame | None = None  # with when each vehicle was last heard
+        self._standstills = np.empty(0, STANDSTILL)
+        self._habits = np.empty(0, stops.HABIT)
+        self._heard_ms = np.empty(0, np.int64)  # when each of those vehicles was last heard
         self._faded_ms = 0
         self._twins = LiveTwins()
 
@@ -34,37 +35,35 @@ class LiveFleet:
         so only then does it count towards its vehicle's habit.
         """
         standstills = matching.standstills
-        lone = standstills.filter(~stops.are_shared(standstills, self._recent(standstills, now_ms)))
-        driving = driving_times(vehicle, matching.driven_ms * done)
-        news = stops.count_habits(lone.filter(done[lone["fix"].to_numpy()]), driving)
-        habits = self._learn(news, now_ms)
-        if lone.height and len(final):
-            names = ("vehicle", "time_ms", "travel_time_s")
-            table = pl.DataFrame({name: getattr(final, name) for name in names})
-            final = final[~stops.during(stops.find_stops(lone, habits), table)]
+        self._remember(standstills, now_ms)
+        lone = standstills[~stops.are_shared(standstills, self._standstills)]
+        driving = stops.driving_times(vehicle, matching.driven_ms * done)
+        self._learn(lone[done[lone["fix"]]], driving, now_ms)
+        if len(found := stops.find_stops(lone, self._habits)):
+            final = final[~stops.during(found, final.vehicle, final.time_ms, final.travel_time_s)]
         return final[~self._twins.are_copies(final, now_ms)]
 
-    def _recent(self, standstills: pl.DataFrame, now_ms: int) -> pl.DataFrame:
-        """Remember the standstills that were seen to begin, and return all the recent ones.
+    def _remember(self, standstills: np.ndarray, now_ms: int) -> None:
+        """Keep the recent standstills that were seen to begin, each as it was last seen.
 
         A later step may see only the rest of a standstill, which must not count as another.
         """
-        begun = standstills.filter(pl.col("from_ms") < pl.col("start_ms"))
-        if self._standstills is not None:
-            kept = self._standstills.filter(pl.col("end_ms") > now_ms - _STANDSTILLS_KEPT_MS)
-            begun = pl.concat([begun, kept]).unique(["vehicle", "start_ms"], keep="first")
-        self._standstills = begun
-        return begun
+        begun = standstills[standstills["from_ms"] < standstills["start_ms"]]
+        kept = self._standstills[self._standstills["end_ms"] > now_ms - _STANDSTILLS_KEPT_MS]
+        both = np.concatenate([begun, kept])
+        both = both[np.lexsort((both["start_ms"], both["vehicle"]))]
+        is_first = np.ones(len(both), bool)
+        is_first[1:] = (np.diff(both["vehicle"]) != 0) | (np.diff(both["start_ms"]) != 0)
+        self._standstills = both[is_first]
 
-    def _learn(self, news: pl.DataFrame, now_ms: int) -> pl.DataFrame:
-        """Fade the habits, add a step's counts to them, and return them."""
-        habits = news.with_columns(heard_ms=pl.lit(now_ms, pl.Int64))
-        if self._habits is not None:
-            fading = math.exp(-max(now_ms - self._faded_ms, 0) / _HABIT_MS)
-            kept = self._habits.filter(pl.col("heard_ms") > now_ms - _HABIT_MS)
-            both = pl.concat([kept.with_columns(pl.col("lone", "driven_ms") * fading), habits])
-            habits = both.group_by("vehicle").agg(
-                pl.col("lone", "driven_ms").sum(), pl.col("heard_ms").max()
-            )
-        self._habits, self._faded_ms = habits, now_ms
-        return habits
+    def _learn(self, lone: np.ndarray, driving: np.ndarray, now_ms: int) -> None:
+        """Fade the habits, and add a step's standstills and driving to them."""
+        recent = self._heard_ms > now_ms - _HABIT_MS
+        kept, heard_ms = self._habits[recent], self._heard_ms[recent]
+        for name in ("lone", "driven_ms"):
+            kept[name] *= math.exp(-max(now_ms - self._faded_ms, 0) / _HABIT_MS)
+        self._habits = stops.count_habits(lone, np.concatenate([kept, driving]))
+        vehicles = self._habits["vehicle"]
+        self._heard_ms, self._faded_ms = np.empty(len(vehicles), np.int64), now_ms
+        self._heard_ms[vehicles.searchsorted(kept["vehicle"])] = heard_ms
+        self._heard_ms[vehicles.searchsorted(driving["vehicle"])] = now_ms

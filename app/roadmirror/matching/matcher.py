@@ -41,7 +41,7 @@ class Matching:
     """The traversals that some fixes give, and what became of each fix."""
 
     traversals: Observations  # in order of vehicle and time; the time is that of leaving
-    standstills: pl.DataFrame  # as ``find_standstills`` gives them
+    standstills: np.ndarray  # of ``STANDSTILL``
     long_steps: LongSteps
     # For each fix:
     position: Floats  # (F, 2)

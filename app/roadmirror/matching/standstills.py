@@ -1,7 +1,6 @@
 """Where and when vehicles stood for longer than a red light, and how long they drove."""
 
 import numpy as np
-import polars as pl
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import kernel
@@ -17,20 +16,28 @@ _APPROACH_M = 50.0  # The direction of travel is taken over this distance.
 _FIRST, _LAST = range(2)  # the columns of a standstill's fixes
 _X, _Y, _EAST, _NORTH = range(4)  # the columns of its place and direction
 
+STANDSTILL = np.dtype(
+    [
+        ("vehicle", "<i8"),
+        ("x", "<f8"),  # in metres
+        ("y", "<f8"),
+        ("east", "<f8"),  # the direction in which the vehicle came, or NaN
+        ("north", "<f8"),
+        ("start_ms", "<i8"),  # of its first and last fix
+        ("end_ms", "<i8"),
+        ("from_ms", "<i8"),  # of the fixes before and after those
+        ("until_ms", "<i8"),
+        ("fix", "<i8"),  # the row of the fix at ``from_ms``
+        ("parked", "?"),
+        ("at_a_light", "?"),  # It is brief, and just before a junction.
+    ]
+)
+
 
 def find_standstills(
     fixes: np.ndarray, position: Floats, outcome: Ints, ends_trace: Bools, to_junction_m: Floats
-) -> tuple[pl.DataFrame, Floats]:
-    """The long standstills, and for each fix the milliseconds driven from it to the next.
-
-    A standstill has these columns:
-
-    - ``vehicle``, and ``x`` and ``y`` in metres;
-    - ``start_ms`` and ``end_ms`` of its fixes, and ``from_ms`` and ``until_ms`` of those around it;
-    - ``fix``, the row of the fix at ``from_ms``;
-    - ``east`` and ``north``, the direction in which the vehicle came, or NaN;
-    - ``parked``, and ``at_a_light`` if it is brief and just before a junction.
-    """
+) -> tuple[np.ndarray, Floats]:
+    """Each long ``STANDSTILL``, and for each fix the milliseconds driven from it to the next."""
     rows = np.flatnonzero((outcome == Outcome.MATCHED) | (outcome == Outcome.PARKED))
     trip = np.cumsum(ends_trace | (outcome == Outcome.NOT_IN_TRAFFIC))
     driven_ms, fixes = np.zeros(len(fixes)), fixes[rows]
@@ -40,30 +47,18 @@ def find_standstills(
     before, after = first - follows[first], last + np.append(follows[1:], False)[last]
     parked = np.append(0, np.cumsum(outcome[rows] == Outcome.PARKED))
     stood_ms = (time_ms[last] - time_ms[first]) * (last - first + 1) // (last - first)
-    standstills = pl.DataFrame(
-        {
-            "vehicle": fixes["vehicle"][first],
-            **dict(zip(("x", "y", "east", "north"), place.T, strict=True)),
-            "start_ms": time_ms[first],
-            "end_ms": time_ms[last],
-            "from_ms": time_ms[before],
-            "until_ms": time_ms[after],
-            "fix": rows[before],
-            "parked": parked[last + 1] > parked[first],
-            "at_a_light": (stood_ms <= _LONGEST_LIGHT_MS)
-            & (to_junction_m[rows[(first + last) // 2]] <= _STOP_LINE_M),
-        }
-    )
+    standstills = np.empty(len(first), STANDSTILL)
+    standstills["vehicle"], standstills["fix"] = fixes["vehicle"][first], rows[before]
+    standstills["x"], standstills["y"], standstills["east"], standstills["north"] = place.T
+    standstills["start_ms"], standstills["end_ms"] = time_ms[first], time_ms[last]
+    standstills["from_ms"], standstills["until_ms"] = time_ms[before], time_ms[after]
+    standstills["parked"] = parked[last + 1] > parked[first]
+    at_stop_line = to_junction_m[rows[(first + last) // 2]] <= _STOP_LINE_M
+    standstills["at_a_light"] = (stood_ms <= _LONGEST_LIGHT_MS) & at_stop_line
     edges = np.zeros(len(rows), np.int8)
     edges[first], edges[last] = 1, -1
     driven_ms[rows[:-1]] = np.diff(time_ms) * (follows[1:] & (np.cumsum(edges[:-1]) == 0))
     return standstills, driven_ms
-
-
-def driving_times(vehicle: Ints, driven_ms: Floats) -> pl.DataFrame:
-    """A table of each ``vehicle`` and its total ``driven_ms``, from columns of sorted fixes."""
-    first = np.flatnonzero(np.append(True, vehicle[1:] != vehicle[:-1])[: len(vehicle)])
-    return pl.DataFrame({"vehicle": vehicle[first], "driven_ms": np.add.reduceat(driven_ms, first)})
 
 
 @kernel

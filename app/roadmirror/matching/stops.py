@@ -5,11 +5,12 @@ stands alone several times as often is making stops, and so most of its standsti
 those, only the ones that other vehicles share, or that may be a red light, count as traffic.
 """
 
-import numpy as np
-import polars as pl
-from scipy.spatial import KDTree
+from typing import Any
 
-from roadmirror.arrays import Bools
+import numpy as np
+
+from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import borrowing, kernel
 
 COMPANY_MS = 600_000  # Standstills that begin this soon after each other may have one cause.
 _COMPANY_M = 100.0  # They must also be this near to each other.
@@ -22,77 +23,110 @@ _BY_CHANCE = 3  # So many standstills say nothing of a fleet, however little it 
 _FLEET_WEIGHT_H = 2.0  # A vehicle's own driving outweighs the fleet's habit after this long.
 _HOUR_MS = 3_600_000
 
+# How often a vehicle has stood alone, in how much driving.
+HABIT = np.dtype([("vehicle", "<i8"), ("lone", "<f8"), ("driven_ms", "<f8")])
 
-def are_shared(standstills: pl.DataFrame, others: pl.DataFrame) -> Bools:
-    """Whether several vehicles that came the same way stood about then and there too."""
-    shared = np.zeros(standstills.height, bool)
-    if standstills.is_empty() or others.is_empty():
-        return shared
-    others = others.unique(["start_ms", "x", "y"])  # One vehicle may report under several ids.
-    scaled = pl.col("x", "y") / _COMPANY_M, pl.col("start_ms") / COMPANY_MS
-    mine, theirs = (KDTree(table.select(scaled).to_numpy()) for table in (standstills, others))
-    near = mine.sparse_distance_matrix(theirs, 1.0, p=np.inf, output_type="ndarray")
-    one, other = standstills[near["i"]], others[near["j"]]
-    cosine = one["east"] * other["east"] + one["north"] * other["north"]
-    is_copy = (one["start_ms"] == other["start_ms"]) & (one["x"] == other["x"])
-    company = (
-        pl.DataFrame({"row": near["i"], "vehicle": other["vehicle"]})
-        .filter(one["vehicle"] != other["vehicle"], ~is_copy, cosine.fill_nan(1) > _SAME_WAY_COSINE)
-        .group_by("row")
-        .agg(pl.col("vehicle").n_unique())
-    )
-    rows = company["row"].to_numpy()
-    # Where a fleet stops all over a district, some of its stops meet by chance.
-    wider = np.array([_DISTRICT_M / _COMPANY_M, _DISTRICT_M / _COMPANY_M, 1])
-    around = KDTree(theirs.data / wider).query_ball_point(
-        mine.data[rows] / wider, 1.0, p=np.inf, return_length=True
-    )
-    elsewhere = around - np.bincount(near["i"], minlength=len(shared))[rows]
-    shared[rows] = company["vehicle"].to_numpy() >= _FEWEST_OTHERS + elsewhere // _ELSEWHERE_FOR_ONE
+
+def are_shared(standstills: np.ndarray, others: np.ndarray) -> Bools:
+    """Whether several vehicles that came the same way stood about then and there too.
+
+    Both arrays are of ``STANDSTILL``.
+    """
+    others = others[np.lexsort((others["y"], others["x"], others["start_ms"]))]
+    return _are_shared(standstills, others, others["start_ms"].copy())
+
+
+@kernel
+def _are_shared(standstills: np.ndarray, others: np.ndarray, start_ms: Ints) -> Bools:
+    """``others`` are sorted by their ``start_ms``, and then by place."""
+    shared, company = np.empty(len(standstills), np.bool_), np.empty(len(others), np.int64)
+    for row, one in enumerate(standstills):
+        first = np.searchsorted(start_ms, one["start_ms"] - COMPANY_MS)
+        vehicles = elsewhere = 0
+        for at in range(first, np.searchsorted(start_ms, one["start_ms"] + COMPANY_MS + 1)):
+            other = others[at]
+            away_m = max(abs(other["x"] - one["x"]), abs(other["y"] - one["y"]))
+            if away_m > _DISTRICT_M or (at > first and _is_copy(other, others[at - 1])):
+                continue
+            # The cosine is NaN if either was not seen to come, and then counts as the same way.
+            cosine = one["east"] * other["east"] + one["north"] * other["north"]
+            if away_m > _COMPANY_M:
+                elsewhere += 1
+            elif not (
+                other["vehicle"] == one["vehicle"]
+                or _is_copy(other, one)
+                or cosine <= _SAME_WAY_COSINE
+                or other["vehicle"] in company[:vehicles]
+            ):
+                company[vehicles], vehicles = other["vehicle"], vehicles + 1
+        # Where a fleet stops all over a district, some of its stops meet by chance.
+        shared[row] = vehicles >= _FEWEST_OTHERS + elsewhere // _ELSEWHERE_FOR_ONE
     return shared
 
 
-def count_habits(lone: pl.DataFrame, driving: pl.DataFrame) -> pl.DataFrame:
-    """A table of each ``vehicle``, the count of its ``lone`` standstills, and its ``driven_ms``.
+@borrowing
+def _is_copy(one: Any, other: Any) -> bool:
+    """One vehicle may report under several ids, which then stand at the same time and place."""
+    return bool(
+        one["start_ms"] == other["start_ms"] and one["x"] == other["x"] and one["y"] == other["y"]
+    )
+
+
+def driving_times(vehicle: Ints, driven_ms: Floats) -> np.ndarray:
+    """Each vehicle's ``HABIT`` with its driving alone, from columns of sorted fixes."""
+    first = np.flatnonzero(np.append(True, vehicle[1:] != vehicle[:-1])[: len(vehicle)])
+    driving = np.zeros(len(first), HABIT)
+    driving["vehicle"], driving["driven_ms"] = vehicle[first], np.add.reduceat(driven_ms, first)
+    return driving
+
+
+def count_habits(lone: np.ndarray, habits: np.ndarray) -> np.ndarray:
+    """Add the ``lone`` standstills to rows of ``HABIT``. Returns one for each vehicle, sorted.
 
     Parking, waits at lights and standstills that were not seen to begin are not counted.
     """
-    arrived = (pl.col("from_ms") < pl.col("start_ms")) & ~pl.col("parked") & ~pl.col("at_a_light")
-    parts = [lone.select("vehicle", lone=arrived.cast(pl.Float64)), driving]
-    return pl.concat(parts, how="diagonal").group_by("vehicle").sum()
+    vehicles, owner = np.unique(np.append(lone["vehicle"], habits["vehicle"]), return_inverse=True)
+    arrived = (lone["from_ms"] < lone["start_ms"]) & ~lone["parked"] & ~lone["at_a_light"]
+    totals = np.empty(len(vehicles), HABIT)
+    totals["vehicle"] = vehicles
+    totals["lone"] = np.bincount(owner, np.append(arrived, habits["lone"]))
+    totals["driven_ms"] = np.bincount(owner, np.append(np.zeros(len(lone)), habits["driven_ms"]))
+    return totals
 
 
-def find_stops(lone: pl.DataFrame, habits: pl.DataFrame) -> pl.DataFrame:
+def find_stops(lone: np.ndarray, habits: np.ndarray) -> np.ndarray:
     """Those ``lone`` standstills that are stops, by the habits that ``count_habits`` gives.
 
-    Parking is left out, since it has ended its trace already.
+    The habits must have all their vehicles. Parking is left out, since it has ended its trace.
     """
-    hours = pl.col("driven_ms") / _HOUR_MS
-    all_lone, all_hours = habits.select(pl.col("lone").sum(), hours.sum()).row(0)
-    fleet = (all_lone - _BY_CHANCE) / max(all_hours, 1e-3)
+    hours = habits["driven_ms"] / _HOUR_MS
+    fleet = (habits["lone"].sum() - _BY_CHANCE) / max(hours.sum(), 1e-3)
     if fleet <= 0:
-        return lone.clear()
-    per_hour = (pl.col("lone") + _FLEET_WEIGHT_H * fleet) / (hours + _FLEET_WEIGHT_H)
-    judged = lone.join(habits, on="vehicle", how="left", maintain_order="left")
-    judged = judged.with_columns(pl.col("lone", "driven_ms").fill_null(0.0))
-    is_stop = (per_hour >= _HABIT_PER_HOUR) & ~pl.col("at_a_light")
-    return judged.filter(is_stop, ~pl.col("parked")).select(lone.columns)
+        return lone[:0]
+    per_hour = (habits["lone"] + _FLEET_WEIGHT_H * fleet) / (hours + _FLEET_WEIGHT_H)
+    makes_stops = per_hour[habits["vehicle"].searchsorted(lone["vehicle"])] >= _HABIT_PER_HOUR
+    return np.asarray(lone[makes_stops & ~lone["at_a_light"] & ~lone["parked"]])
 
 
-def during(stops: pl.DataFrame, traversals: pl.DataFrame) -> Bools:
-    """Whether a stop touches each row of ``vehicle``, ``time_ms`` and ``travel_time_s``.
+def during(stops: np.ndarray, vehicle: Ints, time_ms: Ints, travel_time_s: Floats) -> Bools:
+    """Whether one of its vehicle's stops touches each traversal that ends at ``time_ms``.
 
     The steps to and from a stop hold an unknown part of it, so they count as the stop.
     """
-    stops = stops.filter(~pl.col("parked"))  # Their traces have ended already.
-    if stops.is_empty():
-        return np.zeros(traversals.height, bool)
-    latest = traversals.select("vehicle", "time_ms", "travel_time_s").join_asof(
-        stops.select("vehicle", "from_ms", "until_ms").sort("from_ms"),
-        left_on="time_ms",
-        right_on="from_ms",
-        by="vehicle",
-        check_sortedness=False,
-    )
-    touched = pl.col("until_ms") > pl.col("time_ms") - 1000 * pl.col("travel_time_s").cast(float)
-    return latest.select(touched.fill_null(False)).to_series().to_numpy()
+    stops = stops[np.lexsort((stops["from_ms"], stops["vehicle"]))]
+    columns = (stops[name].copy() for name in ("vehicle", "from_ms", "until_ms"))
+    entered_ms = time_ms - 1000 * travel_time_s.astype(float)
+    return _during(*columns, np.array(vehicle), entered_ms, np.array(time_ms))
+
+
+@kernel
+def _during(
+    owner: Ints, from_ms: Ints, until_ms: Ints, vehicle: Ints, entered_ms: Floats, left_ms: Ints
+) -> Bools:
+    """The first three arrays are the stops', sorted by vehicle and time."""
+    touched = np.empty(len(vehicle), np.bool_)
+    for row, own in enumerate(vehicle):
+        first, stop = np.searchsorted(owner, own), np.searchsorted(owner, own, "right")
+        latest = first + np.searchsorted(from_ms[first:stop], left_ms[row], "right") - 1
+        touched[row] = latest >= first and until_ms[latest] > entered_ms[row]
+    return touched

@@ -17,7 +17,7 @@ from roadmirror.matching.cleaning import count_outcomes
 from roadmirror.matching.diagnosis import count_traces, diagnose
 from roadmirror.matching.matcher import Matcher, sorted_fixes
 from roadmirror.matching.silences import LONG_STEP_MS, LONGEST_GAP_MS
-from roadmirror.matching.standstills import driving_times
+from roadmirror.matching.stops import driving_times
 from roadmirror.matching.symptoms import count_symptoms, in_two_places
 from roadmirror.matching.twins import fingerprints
 from roadmirror.matching.usual_times import LongSteps, learn_means
@@ -91,8 +91,8 @@ def match_share(matcher: Matcher, fraction: float, *frames: pl.DataFrame) -> Mat
     )
     return MatchedShare(
         observations,
-        pl.concat(standstills),
-        pl.concat(driving),
+        np.concatenate(standstills),
+        np.concatenate(driving),
         names.filter(pl.col("vehicle").is_in(doubled))["vehicle_id"].to_list(),
         counts,
         traces,

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from roadmirror.errors import InputError
@@ -21,8 +22,8 @@ class MatchedShare:
 
     # segment_id, timestamp, travel_time_s and vehicle_id; also vehicle and fingerprint
     observations: pl.DataFrame
-    standstills: pl.DataFrame
-    driving: pl.DataFrame
+    standstills: np.ndarray  # of ``STANDSTILL``
+    driving: np.ndarray  # of ``HABIT``
     doubled: list[str]  # the ids that seem to be in two places at once
     counts: Counter[str]  # fixes by outcome
     traces: Counter[str]  # as ``count_traces`` and ``count_symptoms`` give them
@@ -47,19 +48,22 @@ def traffic_in(
             except (OSError, pl.exceptions.ComputeError) as error:
                 raise no_room(Path(folder), error) from error
         _require_roads(counts)
-        found, twins, copies = _stops(pl.concat(standstills), pl.concat(driving)), TwinsInFiles(), 0
+        everyones = np.concatenate(standstills)
+        lone = everyones[~stops.are_shared(everyones, everyones)]
+        found = stops.find_stops(lone, stops.count_habits(lone, np.concatenate(driving)))
+        twins, copies = TwinsInFiles(), 0
         for file in files:
             table = pl.read_ipc(file.read_bytes())
-            timed = table.with_columns(time_ms=pl.col("timestamp").dt.epoch("ms"))
-            table = table.filter(~stops.during(found, timed))
+            columns = table.select("vehicle", pl.col("timestamp").dt.epoch("ms"), "travel_time_s")
+            table = table.filter(~stops.during(found, *(column.to_numpy() for column in columns)))
             copied = twins.are_copies(table["fingerprint"].to_numpy())
             copies += int(copied.sum())
             traces["written"] += int((~copied).sum())
             yield table.filter(~copied).drop("vehicle", "fingerprint")
-    _report(found, copies, doubled, report)
+    _report(np.concatenate([found, everyones[everyones["parked"]]]), copies, doubled, report)
 
 
-def _report(found: pl.DataFrame, copies: int, doubled: list[str], report: ReadReport) -> None:
+def _report(found: np.ndarray, copies: int, doubled: list[str], report: ReadReport) -> None:
     if doubled:
         report.warn(
             f"The fixes of {', '.join(map(quote, sorted(doubled)[:3]))}"
@@ -67,7 +71,7 @@ def _report(found: pl.DataFrame, copies: int, doubled: list[str], report: ReadRe
             "places, so their travel times are doubtful. Vehicles may share an id, as when each "
             "file numbers its own tracks. Give each its own, or --column vehicle_id=HEADER."
         )
-    if found.height:
+    if len(found):
         minutes = (found["end_ms"] - found["start_ms"]).sum() / 60_000
         amount = f"{minutes / 60:,.1f} hours" if minutes >= 120 else f"{minutes:.0f} minutes"
         report.notes.append(
@@ -84,12 +88,6 @@ def no_room(folder: Path, error: Exception) -> InputError:
         "Set TMPDIR to a folder with about 200 bytes free for each fix.",
         code="cannot_write",
     )
-
-
-def _stops(standstills: pl.DataFrame, driving: pl.DataFrame) -> pl.DataFrame:
-    lone = standstills.filter(~stops.are_shared(standstills, standstills))
-    short = stops.find_stops(lone, stops.count_habits(lone, driving))
-    return pl.concat([short, standstills.filter("parked")])
 
 
 def _require_roads(counts: Counter[str]) -> None:

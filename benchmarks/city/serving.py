@@ -31,6 +31,7 @@ LIVE_CABS = 400
 ROUTES = 400
 BATCH_ROUTES = 100
 _TURN_ROUTES = 50  # The servers take turns, so that a change in the machine's speed falls on all.
+_SETTLING_S = 0.2  # After a new slot, a server saves a checkpoint. That must not slow the other.
 _JSON = {"Content-Type": "application/json"}
 
 Request = tuple[str, bytes | None]
@@ -74,7 +75,7 @@ def _play(servers: Sequence[Server], slots: int, fixes: pl.DataFrame, from_s: in
             server.client.post("/v1/probes", content=batch).raise_for_status()
             seconds += _seconds(server.url, cycle)
             server.client.get("/readyz").raise_for_status()
-            time.sleep(0.05)  # for the checkpoint that follows a new slot
+            time.sleep(_SETTLING_S)
     return np.reshape(seconds, (slots, len(servers)))
 
 

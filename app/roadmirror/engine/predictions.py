@@ -7,10 +7,7 @@ import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.engine.chunks import in_chunks
-from roadmirror.engine.readout import SOURCES, Estimates, read_out
-from roadmirror.engine.spreading import Evidence
-from roadmirror.engine.terms import inputs_at
+from roadmirror.engine.readout import SOURCES
 from roadmirror.model.model import Model
 
 
@@ -92,12 +89,3 @@ class Predictions:
             "mean_travel_time_s": rounded(self.mean_s[rows]),
             "typical_mean_travel_time_s": rounded(self.mean_s[rows] / self.factor[rows]),
         }
-
-
-def decode(model: Model, evidence: Evidence, segments: Ints, slot: int) -> Estimates:
-    """The estimates of many segments in one slot."""
-
-    def some(rows: Ints) -> Estimates:
-        return read_out(model, inputs_at(model, evidence, rows, slot), rows)
-
-    return Estimates._make(map(np.concatenate, zip(*in_chunks(some, segments), strict=True)))

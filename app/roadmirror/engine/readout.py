@@ -9,9 +9,11 @@ weights stand.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.compiled import kernel
+from roadmirror.compiled import borrowing, kernel
+from roadmirror.cores import on_cores, runs_of
 from roadmirror.engine.terms import (
     BASE,
     DOUBT,
@@ -29,9 +31,13 @@ from roadmirror.engine.terms import (
     TYPICAL_TIME,
     USUAL_MEAN,
     WIDER,
+    Asked,
     Inputs,
+    Known,
+    describe,
 )
 from roadmirror.model.model import Model
+from roadmirror.model.perceptron import NO_LAYERS, Layers, forward
 from roadmirror.model.readout_layout import DEFAULT_WEIGHTS, MOST_WEIGHT, TERMS
 from roadmirror.vector_math import exp
 
@@ -45,6 +51,9 @@ _MOST_STRETCH = _f32(4)  # the log of the factor by which the perceptron can sca
 _MOST_WIDENING = _f32(1.5)  # of each half of an interval, in log time
 # A segment is typical while evidence moves neither its log-odds nor its log time by this much.
 _FELT_LOG_ODDS, _FELT_LOG_TIME = 0.02, 0.005
+_FLOAT_COLUMNS = 8  # of ``Estimates``
+_BLOCK = 496  # The temporaries of so many segments stay in the cache.
+_ON_ONE_CORE = 9_000  # segments
 
 
 class Estimates(NamedTuple):
@@ -61,6 +70,23 @@ class Estimates(NamedTuple):
     source: Ints  # int8, into SOURCES
 
 
+def estimate(model: Model, known: Known, segments: Ints, slots: ArrayLike) -> Estimates:
+    """Estimate any number of segments, all in one slot or each in a slot of its own."""
+    asked, size = Asked.of(model, segments, slots), len(segments)
+    columns, source = np.empty((_FLOAT_COLUMNS, size), np.float32), np.empty(size, np.int8)
+
+    def fill(run: slice) -> None:
+        if model.paper:
+            inputs = Inputs(*describe(known, asked, run.start, run.stop))
+            *floats, source[run] = read_out(model, inputs, asked.segment[run])
+            columns[:, run] = floats
+        else:
+            _estimate(known, _layers(model), asked, run.start, run.stop, columns, source)
+
+    on_cores(fill, runs_of(size, _ON_ONE_CORE))
+    return Estimates._make([*columns, source])
+
+
 def read_out(model: Model, inputs: Inputs, segments: Ints) -> Estimates:
     """Decode the inputs of some segments. A model of the paper's method uses the paper's rule."""
     facts = inputs.facts
@@ -69,12 +95,46 @@ def read_out(model: Model, inputs: Inputs, segments: Ints) -> Estimates:
         shift = median - facts[TYPICAL_TIME]
         moves = np.array([shift, shift, median - low, high - median]).clip([[-99], [-99], [0], [0]])
     else:
-        outputs = model.readout(inputs.context) if model.readout else np.empty((0, 0), np.float32)
-        if outputs.size and facts[BASE].any():  # Its correction fades out on an unusual day.
-            outputs /= 1 + (facts[BASE] / _HALF_TRUSTED_BASE) ** 2
-        moves = weigh(inputs, outputs)
+        moves = _learnt_moves(_layers(model), inputs)
     columns, source = _publish(facts, moves.astype(np.float32, copy=False))
     return Estimates._make([*columns, source])
+
+
+def _layers(model: Model) -> Layers:
+    return model.readout.layers if model.readout else NO_LAYERS
+
+
+@kernel
+def _estimate(
+    known: Known, layers: Layers, asked: Asked, start: int, stop: int, columns: Floats, source: Ints
+) -> None:
+    """Fill the ``Estimates`` of the rows from ``start`` up to ``stop``, a block at a time."""
+    for first in range(start, stop, _BLOCK):
+        end = min(first + _BLOCK, stop)
+        terms, context, facts = describe(known, asked, first, end)
+        floats, sources = _publish(facts, _learnt_moves(layers, Inputs(terms, context, facts)))
+        for column in range(_FLOAT_COLUMNS):
+            _copy(floats[column], columns[column, first:end])
+        _copy(sources, source[first:end])
+
+
+@borrowing
+def _copy(values: np.ndarray, out: np.ndarray) -> None:
+    """This compiles and runs much faster than Numba's assignment to a slice."""
+    for at in range(len(values)):
+        out[at] = values[at]
+
+
+@kernel
+def _learnt_moves(layers: Layers, inputs: Inputs) -> Floats:
+    """``weigh`` with the perceptron's outputs, which fade out on an unusual day."""
+    outputs, base = forward(layers, inputs.context), inputs.facts[BASE]
+    trust = _f32(1) / (_f32(1) + base * base / (_HALF_TRUSTED_BASE * _HALF_TRUSTED_BASE))
+    for row in range(len(outputs)):
+        values = outputs[row]
+        for at in range(len(values)):
+            values[at] *= trust[at]
+    return weigh(inputs, outputs)
 
 
 @kernel
@@ -118,7 +178,7 @@ def _publish(facts: Floats, moves: Floats) -> tuple[Floats, Ints]:
     A sensor's reading, or a jam that several vehicles agree on, overrides the weighted terms.
     """
     size, zero = facts.shape[1], _f32(0)
-    columns, source = np.empty((8, size), np.float32), np.empty(size, np.int8)
+    columns, source = np.empty((_FLOAT_COLUMNS, size), np.float32), np.empty(size, np.int8)
     low, median, high, typical = columns[0], columns[1], columns[2], columns[3]
     mean, factor, belief = columns[4], columns[5], columns[6]
     for at in range(size):

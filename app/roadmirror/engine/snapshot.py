@@ -11,11 +11,11 @@ from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import kernel
 from roadmirror.engine.area_delays import Nest
 from roadmirror.engine.packing import pack, unpack
-from roadmirror.engine.predictions import Predictions, decode
-from roadmirror.engine.readout import Estimates, read_out
+from roadmirror.engine.predictions import Predictions
+from roadmirror.engine.readout import Estimates, estimate
 from roadmirror.engine.spreading import Evidence
 from roadmirror.engine.tallies import NEVER
-from roadmirror.engine.terms import MAX_HORIZON_MIN, inputs_at
+from roadmirror.engine.terms import MAX_HORIZON_MIN, Known
 from roadmirror.engine.votes import AGE_MS
 from roadmirror.errors import InputError
 from roadmirror.ising.solver import Convergence
@@ -45,7 +45,8 @@ class Snapshot:
 
     @classmethod
     def of(cls, model: Model, time_ms: int, evidence: Evidence) -> "Snapshot":
-        present = decode(model, evidence, np.arange(len(model.network)), evidence.slot)
+        everywhere = np.arange(len(model.network), dtype=np.int32)
+        present = estimate(model, Known.of(model, evidence), everywhere, evidence.slot)
         return cls(
             model,
             time_ms,
@@ -63,9 +64,8 @@ class Snapshot:
         read here, and not kept.
         """
         present, sightings = Estimates._make(map(np.copy, self.present)), self.sightings.copy()
-        for column, news in zip(
-            present, decode(self.model, at_hand, moved, self.slot), strict=True
-        ):
+        changed = estimate(self.model, Known.of(self.model, at_hand), moved, self.slot)
+        for column, news in zip(present, changed, strict=True):
             column[moved] = news
         sightings[:, moved] = sightings_in(at_hand.tallies[moved], self.slot_start_ms)
         return Snapshot(self.model, time_ms, evidence, sightings, present)
@@ -105,8 +105,12 @@ class Snapshot:
         return self._decoded[slot]
 
     def estimate(self, segments: Ints, slots: ArrayLike) -> Estimates:
-        """Estimate a few segments from now on, all in one slot or each in a slot of its own."""
-        return read_out(self.model, inputs_at(self.model, self.evidence, segments, slots), segments)
+        """Estimate some segments from now on, all in one slot or each in a slot of its own."""
+        return estimate(self.model, self._known, segments, slots)
+
+    @cached_property
+    def _known(self) -> Known:
+        return Known.of(self.model, self.evidence)
 
     @cached_property
     def _ages_s(self) -> Floats:
@@ -116,7 +120,7 @@ class Snapshot:
         model, (converged, sweeps, _) = self.model, self.evidence.convergence
         columns = self.present
         if slot != self.slot:
-            columns = decode(model, self.evidence, np.arange(len(model.network)), slot)
+            columns = self.estimate(np.arange(len(model.network), dtype=np.int32), slot)
         time_ms, votes = slot * model.slot_ms, self.evidence.votes
         return Predictions(model, time_ms, converged, sweeps, votes, self._ages_s, *columns)
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import kernel
+from roadmirror.cores import on_cores, runs_of
 from roadmirror.engine.area_delays import AreaDelays, Nest
-from roadmirror.engine.chunks import in_chunks
 from roadmirror.engine.levels import learn_levels
 from roadmirror.engine.tallies import HOURS_FADE_MIN, TALLY, Setting, tally
 from roadmirror.engine.votes import VoteChange, Votes
@@ -26,6 +26,7 @@ _DRIFT = 0.2  # the share of the last hours' mean score that acts on a spin as i
 _NEST_TOLERANCE, _LOG_ODDS_TOLERANCE, _NEST_NEWS_SHARE = 0.003, 0.02, 0.002
 _ERROR_IN_TOLERANCES = 3  # about how far from its fixed point a solve ends
 _MOST_PATCHED = 0.25  # of the segments: beyond this, starting afresh is no slower
+_TALLIED_TOGETHER = 10_000  # segments, on one core
 _FEW_VOTES = 20_000  # up to this many, levels are learnt again with all news, and not once a slot
 
 
@@ -186,7 +187,8 @@ class Spreader:
             nest.base,
             nest.scatter,
         )
-        parts = in_chunks(lambda some: tally(votes.lists, some, setting, self._tallies), segments)
+        pieces = [segments[run] for run in runs_of(len(segments), _TALLIED_TOGETHER)]
+        parts = on_cores(lambda some: tally(votes.lists, some, setting, self._tallies), pieces)
         field, pin, target = np.hstack(parts)
         if model.paper:
             self._tallies["score"][segments] = target = model.paper.target(target)

@@ -14,8 +14,19 @@ from roadmirror.compiled import borrowing, kernel, prefetch
 from roadmirror.engine.spreading import Evidence
 from roadmirror.engine.tallies import HOURS_FADE_MIN, JAM_FADE_MIN, own_base, widening
 from roadmirror.model import readout_layout as row
+from roadmirror.model.means import log_means_at
 from roadmirror.model.model import Model
-from roadmirror.model.profiles import FASTEST, HIGH, LOW, MEDIAN, SLOWEST, quantile_of, score_of
+from roadmirror.model.profiles import (
+    FASTEST,
+    HIGH,
+    LOW,
+    MEDIAN,
+    SLOWEST,
+    knots_at,
+    quantile_of,
+    read_only,
+    score_of,
+)
 from roadmirror.model.variation import CITY, DISTRICT, SENSOR, VEHICLE
 from roadmirror.vector_math import exp, log
 
@@ -59,7 +70,7 @@ class Inputs(NamedTuple):
     facts: Floats  # (FACTS, segments)
 
 
-class _Known(NamedTuple):
+class Known(NamedTuple):
     """The model's and the evidence's arrays, as a kernel takes them."""
 
     slot: int
@@ -83,49 +94,75 @@ class _Known(NamedTuple):
     free_flow_s: Floats
     visits: Ints
     ignorance: float
+    mean_table: Ints
+    knot_table: Ints
+
+    @classmethod
+    def of(cls, model: Model, evidence: Evidence) -> "Known":
+        graph, variation = model.neighbours, model.variation
+        return cls(
+            slot=evidence.slot,
+            slot_min=model.calendar.slot_min,
+            tallies=evidence.tallies,
+            incoming=evidence.incoming,
+            level=evidence.level,
+            votes=evidence.votes,
+            base=evidence.nest.base,
+            scatter=evidence.nest.scatter,
+            ordinary=evidence.nest.ordinary,
+            district=model.areas.district,
+            first=graph.indptr,
+            neighbour=graph.indices,
+            coupling=graph.data,
+            shape=model.profiles.shape,
+            spread=model.profiles.spread,
+            timed_row=model.profiles.row,
+            noise=variation.noise,
+            fade_min=variation.fade_min,
+            free_flow_s=model.free_flow_s,
+            visits=model.visits,
+            ignorance=model.means.ignorance,
+            mean_table=read_only(model.means.table),
+            knot_table=read_only(model.profiles.table),
+        )
+
+
+class Asked(NamedTuple):
+    """Some segments, and the slot in which each is wanted. Each column is ``(segments,)``."""
+
+    segment: Ints  # int32
+    slot: Ints  # int32
+    phase: Ints  # This and the period are the calendar's, for that slot.
+    period: Floats
+
+    @classmethod
+    def of(cls, model: Model, segments: Ints, slots: ArrayLike) -> "Asked":
+        """``slots`` is one slot, or one for each segment."""
+        size, calendar = len(segments), model.calendar
+        return cls(
+            np.array(segments, np.int32),
+            np.full(size, slots, np.int32),
+            np.full(size, calendar.phases(slots), np.int32),
+            np.full(size, calendar.periods(slots), np.float32),
+        )
 
 
 def inputs_at(model: Model, evidence: Evidence, segments: Ints, slots: ArrayLike) -> Inputs:
     """What the evidence says of segments in one slot, or in one for each, from its own on."""
-    rows, mean_s = np.array(segments, np.int32), model.mean_at(segments, slots)
-    knots = model.profiles.knots(rows, model.calendar.phases(slots), mean_s)
-    graph, variation = model.neighbours, model.variation
-    known = _Known(
-        slot=evidence.slot,
-        slot_min=model.calendar.slot_min,
-        tallies=evidence.tallies,
-        incoming=evidence.incoming,
-        level=evidence.level,
-        votes=evidence.votes,
-        base=evidence.nest.base,
-        scatter=evidence.nest.scatter,
-        ordinary=evidence.nest.ordinary,
-        district=model.areas.district,
-        first=graph.indptr,
-        neighbour=graph.indices,
-        coupling=graph.data,
-        shape=model.profiles.shape,
-        spread=model.profiles.spread,
-        timed_row=model.profiles.row,
-        noise=variation.noise,
-        fade_min=variation.fade_min,
-        free_flow_s=model.free_flow_s,
-        visits=model.visits,
-        ignorance=model.means.ignorance,
-    )
-    return Inputs(
-        *_describe(known, rows, np.full(len(rows), slots, np.int32), knots, np.log(mean_s))
-    )
+    asked = Asked.of(model, segments, slots)
+    return Inputs(*describe(Known.of(model, evidence), asked, 0, len(segments)))
 
 
 @kernel
-def _describe(
-    known: _Known, segments: Ints, slots: Ints, knots: Floats, log_means: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Make the three arrays of ``Inputs``. A forecast is the same, with everything faded further.
+def describe(known: Known, asked: Asked, start: int, stop: int) -> tuple[Floats, Floats, Floats]:
+    """Make the three arrays of ``Inputs``, for the rows of ``asked`` from ``start`` up to ``stop``.
 
-    ``knots`` is ``(segments, KNOTS)``. It and ``log_means`` are for each segment's own slot.
+    A forecast is made as the present is, with all the evidence faded further.
     """
+    segments, slots = asked.segment[start:stop], asked.slot[start:stop]
+    log_means = log_means_at(known.mean_table, segments, asked.period[start:stop])
+    phases = asked.phase[start:stop]
+    knots = knots_at(known.shape, known.timed_row, known.knot_table, segments, phases, log_means)
     size = len(segments)
     context, facts = np.empty((row.CONTEXT, size), np.float32), np.empty((FACTS, size), np.float32)
     heard = np.empty((size, 4), np.float32)
@@ -146,7 +183,7 @@ def _describe(
 
 @borrowing
 def _fill(
-    known: _Known,
+    known: Known,
     segments: Ints,
     slots: Ints,
     knots: Floats,
@@ -248,7 +285,7 @@ def _faded(exponent: np.float32) -> np.float32:
 
 
 @borrowing
-def _hear_neighbours(known: _Known, segments: Ints, heard: Floats) -> None:
+def _hear_neighbours(known: Known, segments: Ints, heard: Floats) -> None:
     """Write a row of ``heard`` for each segment, from the tallies of its neighbours in the graph.
 
     The first three columns are sums with the couplings as weights: of the neighbours' pins, of

@@ -9,7 +9,6 @@ from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import kernel
 from roadmirror.model.calendar import DAY_PERIODS
 from roadmirror.model.profiles import LOG_FLOOR, LOG_UNIT, read_only, unpacked
-from roadmirror.vector_math import exp
 
 # How far, in log time, taxis' means stray from speed limits that are scaled to their city.
 ASSUMED_IGNORANCE = 0.3
@@ -44,13 +43,14 @@ class Means:
     def at(self, segments: Ints, periods: Floats) -> Floats:
         """Seconds, interpolated between the middles of the periods."""
         rows = np.array(segments, np.int32)
-        return _means_at(read_only(self.table), rows, np.full(len(rows), periods, np.float32))
+        when = np.full(len(rows), periods, np.float32)
+        return np.exp(log_means_at(read_only(self.table), rows, when))
 
 
 @kernel
-def _means_at(table: Ints, segments: Ints, periods: Floats) -> Floats:
-    """Interpolate the packed log means within each day, and return seconds."""
-    seconds = np.empty(len(segments), np.float32)
+def log_means_at(table: Ints, segments: Ints, periods: Floats) -> Floats:
+    """Interpolate the packed log means within each day, and return log seconds."""
+    logs = np.empty(len(segments), np.float32)
     period, before, share = np.float32(-1), 0, np.float32(0)
     for row in range(len(segments)):
         segment = np.uint32(segments[row])
@@ -60,7 +60,5 @@ def _means_at(table: Ints, segments: Ints, periods: Floats) -> Floats:
             of_day = min(max(float(period) - day_starts - 0.5, 0.0), DAY_PERIODS - 1.001)
             before, share = day_starts + int(of_day), np.float32(of_day - int(of_day))
         early, late = np.float32(table[before, segment]), np.float32(table[before + 1, segment])
-        seconds[row] = LOG_FLOOR + LOG_UNIT * (early + share * (late - early))
-    for row in range(len(seconds)):
-        seconds[row] = exp(seconds[row])
-    return seconds
+        logs[row] = LOG_FLOOR + LOG_UNIT * (early + share * (late - early))
+    return logs

@@ -73,7 +73,7 @@ class Profiles:
         """``(len(segments), KNOTS)`` log travel times, at one phase or at one for each row."""
         when = np.full(len(segments), phases, np.int32)
         rows = np.array(segments, np.int32)
-        return _knots(self.shape, self.row, read_only(self.table), rows, when, np.log(mean_s))
+        return knots_at(self.shape, self.row, read_only(self.table), rows, when, np.log(mean_s))
 
 
 def packed(log_time: Floats) -> Ints:
@@ -106,7 +106,7 @@ def mean_of(knots: Floats) -> Floats:
 
 
 @kernel
-def _knots(
+def knots_at(
     shape: Floats, row_of: Ints, table: Ints, segments: Ints, phases: Ints, log_mean: Floats
 ) -> Floats:
     """Scale each segment's shape by its mean, or interpolate its table between two cells."""

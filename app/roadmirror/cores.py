@@ -1,0 +1,40 @@
+"""Sharing one job's pieces among the cores, for work that spends its time in kernels."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numba
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 4  # More would mostly wait for memory.
+
+
+def on_cores(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
+    """The results of the work on each piece, in order. It heeds Numba's limit on threads.
+
+    The calling thread takes pieces too, so the job goes on while the others wake. A piece should
+    take a millisecond or more in one kernel, since each return to Python waits for the GIL.
+    """
+    if len(pieces) < 2 or (threads := min(numba.get_num_threads(), _MOST_THREADS)) == 1:
+        return [work(piece) for piece in pieces]
+    waiting, results = enumerate(pieces), {}
+
+    def take_pieces() -> None:
+        for number, piece in waiting:
+            results[number] = work(piece)
+
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(take_pieces) for _ in range(min(threads, len(pieces)) - 1)]
+        take_pieces()
+        for other in others:
+            other.result()
+    return [results[number] for number in range(len(pieces))]
+
+
+def runs_of(size: int, most: int) -> list[slice]:
+    """Split ``range(size)`` evenly into runs of at most so many rows. There is at least one."""
+    count = max(-(-size // most), 1)
+    return [slice(size * run // count, size * (run + 1) // count) for run in range(count)]

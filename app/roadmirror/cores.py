@@ -12,13 +12,18 @@ Result = TypeVar("Result")
 _MOST_THREADS = 4  # More would mostly wait for memory.
 
 
+def usable_cores() -> int:
+    """How many threads a job may use. It heeds Numba's limit on the calling thread."""
+    return min(int(numba.get_num_threads()), _MOST_THREADS)
+
+
 def on_cores(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[Result]:
-    """The results of the work on each piece, in order. It heeds Numba's limit on threads.
+    """The results of the work on each piece, in order.
 
     The calling thread takes pieces too, so the job goes on while the others wake. A piece should
     take a millisecond or more in one kernel, since each return to Python waits for the GIL.
     """
-    if len(pieces) < 2 or (threads := min(numba.get_num_threads(), _MOST_THREADS)) == 1:
+    if len(pieces) < 2 or (threads := usable_cores()) == 1:
         return [work(piece) for piece in pieces]
     waiting, results = enumerate(pieces), {}
 

@@ -8,11 +8,11 @@ import shapely
 from scipy.optimize import isotonic_regression
 from scipy.sparse import csgraph
 
-from roadmirror.matching import cleaning, viterbi
+from roadmirror.matching import cleaning, matched_paths, viterbi
 from roadmirror.matching.candidates import find_candidates
 from roadmirror.matching.cleaning import Outcome, find_waypoints, screen
 from roadmirror.matching.live import REMEMBER_MS, LiveMatcher
-from roadmirror.matching.matcher import sorted_fixes
+from roadmirror.matching.matcher import Matcher, sorted_fixes
 from roadmirror.matching.road_index import COST_UNIT, RoadIndex
 from roadmirror.matching.timing import never_falling
 from roadmirror.matching.viterbi import find_paths
@@ -105,6 +105,16 @@ def test_giving_up_routes_that_cannot_arrive_cheaply_changes_no_path(period_s):
     bounded = find_paths(roads, roads.turns, waypoints, found)
     roads.turns = roads.turns._replace(least_cost_per_m=0.0)
     np.testing.assert_equal(bounded, find_paths(roads, roads.turns, waypoints, found))
+
+
+def test_several_cores_find_the_paths_that_one_does(monkeypatch):
+    monkeypatch.setattr(matched_paths, "_LEAST_FOR_A_CORE", 5)
+    network = ladder()
+    fixes = sorted_fixes(roam(network, vehicles=7, steps=10, period_s=20, noise_m=25, seed=0))
+    alone, shared = (Matcher(network, cores).match(fixes) for cores in (1, 4))
+    assert len(alone.traversals) > 20
+    assert alone.traversals.table(network).equals(shared.traversals.table(network))
+    np.testing.assert_equal((alone.along_m, alone.settled), (shared.along_m, shared.settled))
 
 
 def test_the_queue_holds_routes_in_sorted_order_whatever_their_ties_and_range():

@@ -1,14 +1,14 @@
 """Finding the stretches that are slower than usual in one snapshot.
 
-The Ising belief and the predicted time say where a stretch runs. Its own witnesses say whether it
-is worth a person's attention. The constants were chosen on held-out days of a taxi fleet's history,
-by what other taxis met in the next quarter of an hour.
+The predicted times say where a stretch runs. It is a jam if its worst segment is far slower than
+usual, the more readily if BP's messages tell of slow roads around it, and if its own witnesses
+bear that out. The constants were chosen on held-out days of a taxi fleet's history, by what other
+taxis met in the next quarter of an hour.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.engine.snapshot import Snapshot
@@ -25,18 +25,16 @@ class _Bar(NamedTuple):
     to_go_on: float
 
 
-# A segment's slowness is the log of its time over the usual, plus a share of its belief's log-odds.
-# To begin a jam, that takes 8% more time at a belief of 0.68, or 22% more at a belief of 0.5.
-_SLOWNESS, _LOG_ODDS_SHARE = _Bar(0.2, 0.18), 1 / 6
-_LEAST_SEGMENT_RATIO = 1.07  # however sure the belief is
-_SUREST_BELIEF = 0.999
+# A ratio is a mean time over the usual one.
+_SEGMENT_RATIO = _Bar(1.15, 1.13)  # to be part of a stretch
 _LASTING_MS = 15 * MINUTE_MS  # A sensor's forecast this far ahead must be slow too.
-# A stretch's weight is its delay, multiplied by e to the power of its support. The support is its
-# own witnesses' excess, plus the log-odds that BP's messages bring from the roads around it.
-_WEIGHT_S = _Bar(50.0, 38.0)
-_MOST_INCOMING = 1.0  # in log-odds, either way
-_STREET_RATIO = _Bar(1.25, 1.15)  # of the time of a stretch's slowest segment to the usual
-_CITY_RATIO = _Bar(1.25, 1.15)  # the same for the median segment
+# A stretch's severity is the ratio of its slowest segment, times e to the power of a share of the
+# log-odds that BP's messages bring it.
+_SEVERITY, _INCOMING_SHARE, _MOST_INCOMING = _Bar(2.2, 1.9), 0.36, 2.0
+_DELAY_S = _Bar(30.0, 24.0)  # Less is worth nobody's attention, however severe.
+# A long queue is a jam at any severity, if it has this delay and its slowest segment this ratio.
+_LONG_DELAY_S, _LONG_RATIO = _Bar(120.0, 100.0), _Bar(1.4, 1.3)
+_CITY_RATIO = _Bar(1.25, 1.15)  # of the median segment
 # A slowdown is uneven, so that many streets are slower than the median one. A street must therefore
 # stand out from the city by as much again as the city's ratio exceeds this.
 _ORDINARY_CITY_RATIO = 1.1
@@ -67,24 +65,21 @@ def find_slow_stretches(
     When the whole city is slow, that is one finding, and a street must stand out from the city.
     """
     now, network = snapshot.at(0), snapshot.model.network
-    city_ratio, city_log_odds = 1.0, 0.0
+    city_ratio = 1.0
     if len(network) >= _FEWEST_CITY_SEGMENTS:
         sample = slice(None, None, len(network) // _MEDIAN_SAMPLE + 1)
         city_ratio = max(float(np.median(now.factor[sample])), 1.0)
-        city_log_odds = max(float(np.median(_log_odds(now.belief[sample]))), 0.0)
 
-    rows = np.flatnonzero((now.factor >= _LEAST_SEGMENT_RATIO * city_ratio) & ~closed)
+    rows = np.flatnonzero((now.factor >= _SEGMENT_RATIO.to_go_on * city_ratio) & ~closed)
     lasting = _lasting_ratios(snapshot, votes, rows)
-    rows = rows[lasting[rows] >= _LEAST_SEGMENT_RATIO * city_ratio]
-    log_odds = _log_odds(now.belief[rows]) - city_log_odds
-    slowness = np.log(lasting[rows] / city_ratio) + _LOG_ODDS_SHARE * log_odds
+    least = city_ratio * np.where(jammed[rows], _SEGMENT_RATIO.to_go_on, _SEGMENT_RATIO.to_begin)
     slow = np.zeros(len(network), bool)
-    slow[rows[slowness >= np.where(jammed[rows], _SLOWNESS.to_go_on, _SLOWNESS.to_begin)]] = True
+    slow[rows[lasting[rows] >= least]] = True
 
     findings = []
     if slow.any():
-        stretches = network.streets.stretches(network.streets.with_short_gaps(slow) & ~closed)
-        findings += _street_findings(snapshot, votes, stretches, lasting, city_ratio, min_vehicles)
+        slow = network.streets.with_short_gaps(slow) & ~closed
+        findings += _street_findings(snapshot, votes, slow, lasting, city_ratio, min_vehicles)
     if city_ratio >= _CITY_RATIO.to_go_on:
         findings += _city_finding(snapshot, votes, closed, city_ratio, min_vehicles)
     return findings
@@ -105,44 +100,48 @@ def _lasting_ratios(snapshot: Snapshot, votes: Votes, rows: Ints) -> Floats:
     return ratios
 
 
-def _log_odds(belief: Floats) -> Floats:
-    return np.asarray(logit(np.clip(belief, 1 - _SUREST_BELIEF, _SUREST_BELIEF)))
-
-
 def _street_findings(
     snapshot: Snapshot,
     votes: Votes,
-    stretches: list[Ints],
+    slow: Bools,
     lasting: Floats,
     city_ratio: float,
     min_vehicles: int,
 ) -> list[Finding]:
-    now = snapshot.at(0)
-    usual_s = now.mean_s / now.factor
-    heard = hear_witnesses(snapshot, votes, stretches, usual_s, city_ratio, min_vehicles)
-    findings = []
-    for number in np.flatnonzero(heard.is_enough):
-        rows = stretches[number]
-        time_s, usual_sum_s = float(now.mean_s[rows].sum()), float(usual_s[rows].sum())
-        lasting_s = float(usual_s[rows] @ lasting[rows])
-        expected_s = city_ratio * usual_sum_s
-        ratio = float(lasting[rows].max()) / city_ratio / max(city_ratio / _ORDINARY_CITY_RATIO, 1)
-        incoming = np.average(snapshot.evidence.incoming[rows], weights=usual_s[rows])
-        support = heard.excess[number] + np.clip(incoming, -_MOST_INCOMING, _MOST_INCOMING)
-        weight_s = (lasting_s - expected_s) * np.exp(support)
-        if weight_s >= _WEIGHT_S.to_go_on and ratio >= _STREET_RATIO.to_go_on:
-            findings.append(
-                Finding(
-                    kind="street",
-                    rows=rows,
-                    travel_time_s=time_s,
-                    delay_s=time_s - usual_sum_s,
-                    time_ratio=time_s / usual_sum_s,
-                    evidence_ms=int(heard.evidence_ms[number]),
-                    is_strong=weight_s >= _WEIGHT_S.to_begin and ratio >= _STREET_RATIO.to_begin,
-                )
-            )
-    return findings
+    """Those stretches of the ``slow`` segments that are bad enough, and have enough witnesses."""
+    now, (rows, bounds) = snapshot.at(0), snapshot.model.network.streets.chained(slow)
+    mean_s, ratios = now.mean_s[rows].astype(float), lasting[rows]
+    usual_s = mean_s / now.factor[rows]
+    by_segment = mean_s, usual_s, usual_s * ratios, usual_s * snapshot.evidence.incoming[rows]
+    time_s, usual_s, lasting_s, told_s = np.add.reduceat(by_segment, bounds[:-1], axis=1)
+    worst = np.maximum.reduceat(ratios, bounds[:-1])
+    worst /= city_ratio * max(city_ratio / _ORDINARY_CITY_RATIO, 1)
+    incoming = (told_s / usual_s).clip(-_MOST_INCOMING, _MOST_INCOMING)
+    severity, delay_s = worst * np.exp(_INCOMING_SHARE * incoming), lasting_s - city_ratio * usual_s
+    begins, goes_on = (
+        ((severity >= least_severity) & (delay_s >= least_s))
+        | ((worst >= long_ratio) & (delay_s >= long_s))
+        for least_severity, least_s, long_ratio, long_s in zip(
+            _SEVERITY, _DELAY_S, _LONG_RATIO, _LONG_DELAY_S, strict=True
+        )
+    )
+    if not len(bad := np.flatnonzero(goes_on)):
+        return []
+    stretches = [rows[bounds[number] : bounds[number + 1]] for number in bad]
+    heard = hear_witnesses(snapshot, votes, stretches, city_ratio, min_vehicles)
+    return [
+        Finding(
+            kind="street",
+            rows=stretch,
+            travel_time_s=float(time_s[number]),
+            delay_s=float(time_s[number] - usual_s[number]),
+            time_ratio=float(time_s[number] / usual_s[number]),
+            evidence_ms=int(evidence_ms),
+            is_strong=bool(begins[number]),
+        )
+        for number, stretch, is_enough, evidence_ms in zip(bad, stretches, *heard, strict=True)
+        if is_enough
+    ]
 
 
 def _city_finding(
@@ -150,22 +149,23 @@ def _city_finding(
 ) -> list[Finding]:
     """One finding, or none if too few fresh witnesses were slow."""
     now = snapshot.at(0)
-    usual_s = now.mean_s / now.factor
-    delay_s = now.mean_s - usual_s
     # The sample holds the roads that lose most time. Their votes stand for their traffic.
-    loss_s = delay_s * votes.lists.held * ~closed
-    rows = np.flatnonzero(loss_s > 0)
+    rows = np.flatnonzero((votes.lists.held > 0) & (now.factor > 1) & ~closed)
     if not len(rows):
         return []
-    rows = rows[np.argsort(-loss_s[rows], kind="stable")[:_CITY_SAMPLE]]
-    heard = hear_witnesses(snapshot, votes, [rows], usual_s, 1.0, min_vehicles)
+    delay_s = now.mean_s[rows] * (1 - 1 / now.factor[rows])
+    loss_s, size = delay_s * votes.lists.held[rows], min(_CITY_SAMPLE, len(rows))
+    worst = np.flatnonzero(loss_s >= np.partition(loss_s, -size)[-size])
+    worst = worst[np.argsort(-loss_s[worst], kind="stable")[:size]]
+    rows = rows[worst]
+    heard = hear_witnesses(snapshot, votes, [rows], 1.0, min_vehicles)
     if not heard.is_enough[0]:
         return []
     finding = Finding(
         kind="city",
         rows=rows,
         travel_time_s=float(now.mean_s[rows].sum()),
-        delay_s=float(delay_s[rows].sum()),
+        delay_s=float(delay_s[worst].sum()),
         time_ratio=city_ratio,
         evidence_ms=int(heard.evidence_ms[0]),
         is_strong=city_ratio >= _CITY_RATIO.to_begin,

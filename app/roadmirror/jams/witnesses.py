@@ -13,9 +13,6 @@ SLOW_RATIO = 1.1
 # Slow witnesses are counted over so many minutes, and the newest must be of the last so many.
 # Each time is at least two slots.
 _COUNTED_MIN, _FRESH_MIN, _FEWEST_SLOTS = 90, 30, 2
-_FADE_MIN = 60  # a vote's weight in the excess falls by a factor of e in this time
-_PRIOR_VOTES = 1.5  # the excess is shrunk as if so many more votes had found the road as usual
-_MOST_RATIO = 3  # One vehicle that stopped counts for no more than this.
 
 
 class Testimony(NamedTuple):
@@ -23,18 +20,12 @@ class Testimony(NamedTuple):
 
     is_enough: Bools  # Enough vehicles were slow, and one of them lately.
     evidence_ms: Ints  # when the newest slow witness was there
-    excess: Floats  # how much longer than usual the witnesses took: 0.5 is half as long again
 
 
 def hear_witnesses(
-    snapshot: Snapshot,
-    votes: Votes,
-    stretches: list[Ints],
-    usual_s: Floats,
-    city_ratio: float,
-    min_vehicles: int,
+    snapshot: Snapshot, votes: Votes, stretches: list[Ints], city_ratio: float, min_vehicles: int
 ) -> Testimony:
-    """Sum up the votes on each stretch. ``usual_s`` is ``(N,)``.
+    """Sum up the votes on each stretch.
 
     Votes are judged against their usual time multiplied by ``city_ratio``. A sensor's reading
     counts as the vehicles that it averages, and its time is told exactly. A vehicle's time is
@@ -47,15 +38,6 @@ def hear_witnesses(
     age_slots, slot_min = snapshot.slot - held["slot"], model.calendar.slot_min
     taken_s = np.exp(held["log_time"])
     expected_s = city_ratio * np.exp(held["log_usual"] + snapshot.evidence.level[held["segment"]])
-
-    weight = np.exp(-age_slots * slot_min / _FADE_MIN)
-    excesses = weight * (np.minimum(taken_s / expected_s, _MOST_RATIO) - 1)
-    row_excess = np.bincount(place, excesses, len(rows)) / (
-        np.bincount(place, weight, len(rows)) + _PRIOR_VOTES
-    )
-    excess = np.bincount(stretch_of_row, row_excess * usual_s[rows]) / np.bincount(
-        stretch_of_row, usual_s[rows]
-    )
 
     counted = age_slots <= max(_COUNTED_MIN / slot_min, _FEWEST_SLOTS)
     lost_s = taken_s - SLOW_RATIO * expected_s
@@ -71,7 +53,7 @@ def hear_witnesses(
     np.maximum.at(evidence_ms, of_stretch, slot * model.slot_ms)
     fresh_slots = max(_FRESH_MIN / slot_min, _FEWEST_SLOTS)
     is_fresh = snapshot.slot - evidence_ms // model.slot_ms <= fresh_slots
-    return Testimony((slow_vehicles >= min_vehicles) & is_fresh, evidence_ms, excess)
+    return Testimony((slow_vehicles >= min_vehicles) & is_fresh, evidence_ms)
 
 
 def _votes_on(votes: Votes, rows: Ints) -> tuple[np.ndarray, Ints]:

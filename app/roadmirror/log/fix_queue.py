@@ -27,7 +27,7 @@ _LAST_VEHICLE = 2**63 - 1
 # between gets a higher `last_fix`.
 _FIXES = "FROM fixes WHERE (time_ms, vehicle) <= (?, ?) AND last_fix <= ?"
 _TRACKS = f"""FROM tracks WHERE vehicle IN
-    (SELECT vehicle {_FIXES} UNION SELECT vehicle FROM tracks WHERE due_ms <= ?)"""
+    (SELECT vehicle {_FIXES} UNION ALL SELECT vehicle FROM tracks WHERE due_ms <= ?)"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,16 +55,17 @@ def append(session: Session, counters: Counters, fixes: pl.DataFrame) -> int:
 
 def read_pending(session: Session, last_fix: int, now_ms: int, about: int) -> Pending | None:
     """The oldest work for the matcher: ``about`` so many fixes, and as many tracks that are due."""
-    cuts = session.run(
-        f"SELECT time_ms, vehicle {_FIXES} ORDER BY time_ms, vehicle LIMIT 1 OFFSET ?",
-        *(now_ms, _LAST_VEHICLE, last_fix, about),
-    )
     due = "SELECT due_ms FROM tracks WHERE due_ms <= ? ORDER BY due_ms LIMIT 1 OFFSET ?"
-    cuts += [(due_ms, _LAST_VEHICLE) for (due_ms,) in session.run(due, now_ms, about)]
+    cuts = [(due_ms, _LAST_VEHICLE) for (due_ms,) in session.run(due, now_ms, about)]
+    fixes = session.run(
+        f"SELECT {', '.join(FIX_SCHEMA)} {_FIXES} ORDER BY time_ms, vehicle LIMIT ?",
+        *min(cuts, default=(now_ms, _LAST_VEHICLE)),
+        *(last_fix, about + 1),
+    )
+    cuts += [(time_ms, vehicle) for time_ms, vehicle, *_ in fixes[about:]]
     until_ms, until_vehicle = min(cuts, default=(now_ms, _LAST_VEHICLE))
-    *fix_bounds, due_ms = _bounds(until_ms, until_vehicle, last_fix)
-    fixes = session.run(f"SELECT {', '.join(FIX_SCHEMA)} {_FIXES}", *fix_bounds)
-    tracks = session.run(f"SELECT vehicle, due_ms, data {_TRACKS}", *fix_bounds, due_ms)
+    bounds = _bounds(until_ms, until_vehicle, last_fix)
+    tracks = session.run(f"SELECT vehicle, due_ms, data {_TRACKS}", *bounds)
     if not fixes and not tracks:
         return None
     return Pending(

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Floats
+from roadmirror.cores import usable_cores
 from roadmirror.matching.cleaning import FIX, Outcome, count_outcomes
 from roadmirror.matching.live_fleet import LiveFleet
 from roadmirror.matching.matcher import Matcher, sorted_fixes
@@ -44,7 +45,7 @@ class Step:
 
 class LiveMatcher:
     def __init__(self, network: Network) -> None:
-        self._matcher = Matcher(network)
+        self._matcher = Matcher(network, usable_cores())
         self._fleet = LiveFleet()
 
     def use_means(self, mean_s: Floats) -> None:

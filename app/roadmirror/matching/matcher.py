@@ -1,7 +1,9 @@
 """The whole way from fixes to traversals, for any number of vehicles at once."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -42,7 +44,7 @@ class Matching:
 
     traversals: Observations  # in order of vehicle and time; the time is that of leaving
     standstills: np.ndarray  # of ``STANDSTILL``
-    long_steps: LongSteps
+    find_long_steps: Callable[[], LongSteps]  # Only a first pass over files needs them.
     # For each fix:
     position: Floats  # (F, 2)
     outcome: Ints  # an ``Outcome``
@@ -76,8 +78,8 @@ def sorted_fixes(frame: pl.DataFrame) -> np.ndarray:
 class Matcher:
     """Holds only the roads, so threads can share it. Its kernels release the GIL."""
 
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    def __init__(self, network: Network, cores: int = 1) -> None:
+        self.network, self._cores = network, cores
         self.roads = part_of(network, RoadIndex)
         self.usual = UsualTimes.of(self.roads)
 
@@ -108,7 +110,7 @@ class Matcher:
         usable = (outcome == Outcome.MATCHED) & ~held
         waypoints, waypoint = _finished_waypoints(fixes, position, usable, trip, is_over)
         waiting = held | ((outcome == Outcome.MATCHED) & (waypoint < 0))
-        paths = match_paths(self.roads, self.usual, waypoints)
+        paths = match_paths(self.roads, self.usual, waypoints, self._cores)
         rows = np.flatnonzero(waypoint >= 0)
         outcome[rows] = paths.outcome[waypoint[rows]]
 
@@ -136,7 +138,7 @@ class Matcher:
         )
         return Matching(
             standstills=standstills,
-            long_steps=find_long_steps(self.roads, paths, placed),
+            find_long_steps=partial(find_long_steps, self.roads, paths, placed),
             driven_ms=driven_ms,
             traversals=self._traversals(
                 paths, vehicle, along_m, passed_ms, passed_by, travel_time_s

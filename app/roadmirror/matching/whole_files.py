@@ -53,7 +53,7 @@ def sample_long_steps(matcher: Matcher, fraction: float, share: pl.LazyFrame) ->
     if slow.is_empty():
         return None
     fixes = sorted_fixes(share.join(slow.lazy(), on="vehicle", how="semi").collect())
-    return matcher.match(fixes[: math.ceil(fraction * _FIRST_PASS_FIXES)]).long_steps
+    return matcher.match(fixes[: math.ceil(fraction * _FIRST_PASS_FIXES)]).find_long_steps()
 
 
 def with_learnt_times(matcher: Matcher, samples: Iterable[LongSteps | None]) -> Matcher:

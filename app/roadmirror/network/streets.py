@@ -5,6 +5,8 @@ follow each other without a sharp turn. A *stretch* is a run of consecutive segm
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -13,6 +15,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import kernel
 from roadmirror.network.adjacency import as_matrix, successions
 from roadmirror.network.segments import Network
 
@@ -82,19 +85,12 @@ class Streets:
 
     def stretches(self, chosen: Bools) -> list[Ints]:
         """Split the chosen segments, a mask ``(N,)``, into stretches of rows in driving order."""
-        rows = np.flatnonzero(chosen)
-        following = dict(zip(rows.tolist(), self.onward[rows].tolist(), strict=True))
-        firsts = rows[~np.isin(rows, self.onward[rows])]
-        found = []
-        # What is left after the stretches with a first segment are rings, which start anywhere.
-        for first in (*firsts.tolist(), *rows.tolist()):
-            stretch, row = [], first
-            while row in following:
-                stretch.append(row)
-                row = following.pop(row)
-            if stretch:
-                found.append(np.array(stretch))
-        return found
+        rows, bounds = self.chained(chosen)
+        return [rows[first:end] for first, end in pairwise(bounds.tolist())]
+
+    def chained(self, chosen: Bools) -> tuple[Ints, Ints]:
+        """The same stretches end to end, and where each starts there and the last one ends."""
+        return _chains(self.onward, np.flatnonzero(chosen))
 
     def with_short_gaps(self, chosen: Bools) -> Bools:
         """Add to a mask ``(N,)`` each short segment, such as a crossing, between two chosen."""
@@ -111,8 +107,8 @@ class Streets:
         for _ in range(_MOST_UNNAMED_HOPS):
             if (junction := self.junctions[row, end]) < 0:
                 return None
-            joining = np.flatnonzero(self.junctions[:, 1 - end] == junction).tolist()
-            others = np.flatnonzero(self.junctions[:, end] == junction).tolist() if own else []
+            joining = self._at_junction(junction, 1 - end)
+            others = self._at_junction(junction, end) if own else []
             for other in joining + others:
                 if (name := names[other]) and name != own:
                     return str(name)
@@ -120,6 +116,38 @@ class Streets:
                 return None
             row = joining[0]
         return None
+
+    def _at_junction(self, junction: int, end: int) -> list[int]:
+        """The segments that start (0) or end (1) at a junction."""
+        order, junctions = self._by_junction[end]
+        first, stop = junctions.searchsorted(np.array([junction, junction + 1], junctions.dtype))
+        rows: list[int] = order[first:stop].tolist()
+        return rows
+
+    @cached_property
+    def _by_junction(self) -> list[tuple[Ints, Ints]]:
+        """For the starts and for the ends: the segments sorted by junction, and those junctions."""
+        return [(np.argsort(at, kind="stable"), np.sort(at)) for at in self.junctions.T]
+
+
+@kernel
+def _chains(onward: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """``Streets.chained`` for some rows."""
+    waiting, follows = np.zeros(len(onward) + 1, np.bool_), np.zeros(len(onward) + 1, np.bool_)
+    for row in rows:  # The spare last place stands for -1.
+        waiting[row] = follows[onward[row]] = True
+    chained, bounds, count = np.empty_like(rows), np.zeros(len(rows) + 1, np.int64), 0
+    # What is left after the stretches with a first segment are rings, which start anywhere.
+    for in_rings in (False, True):
+        for first in rows:
+            if waiting[first] and follows[first] == in_rings:
+                row, at = first, bounds[count]
+                while waiting[row]:
+                    chained[at], waiting[row] = row, False
+                    row, at = onward[row], at + 1
+                count += 1
+                bounds[count] = at
+    return chained, bounds[: count + 1]
 
 
 def _chords(network: Network) -> Floats:

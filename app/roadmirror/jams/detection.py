@@ -1,14 +1,14 @@
 """Finding the stretches that are slower than usual in one snapshot.
 
-The predicted times say where a stretch runs. It is a jam if its worst segment is far slower than
-usual, the more readily if BP's messages tell of slow roads around it, and if its own witnesses
-bear that out. The constants were chosen on held-out days of a taxi fleet's history, by what other
-taxis met in the next quarter of an hour.
+The predicted times say where a stretch runs. It is a jam if the next vehicles are more likely than
+not to find it slow, and if enough witnesses have. That chance is a logistic regression, fitted on
+held-out days of a taxi fleet's history to what other taxis met in the next quarter of an hour.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.engine.snapshot import Snapshot
@@ -28,12 +28,15 @@ class _Bar(NamedTuple):
 # A ratio is a mean time over the usual one.
 _SEGMENT_RATIO = _Bar(1.15, 1.13)  # to be part of a stretch
 _LASTING_MS = 15 * MINUTE_MS  # A sensor's forecast this far ahead must be slow too.
-# A stretch's severity is the ratio of its slowest segment, times e to the power of a share of the
-# log-odds that BP's messages bring it.
-_SEVERITY, _INCOMING_SHARE, _MOST_INCOMING = _Bar(2.2, 1.9), 0.36, 2.0
-_DELAY_S = _Bar(30.0, 24.0)  # Less is worth nobody's attention, however severe.
-# A long queue is a jam at any severity, if it has this delay and its slowest segment this ratio.
-_LONG_DELAY_S, _LONG_RATIO = _Bar(120.0, 100.0), _Bar(1.4, 1.3)
+_WORST_RATIO = _Bar(1.25, 1.15)  # of a stretch's slowest segment
+_DELAY_S = _Bar(20.0, 16.0)  # Less is worth nobody's attention, however sure it is.
+_CHANCE = _Bar(0.5, 0.45)  # that the next vehicles take a quarter longer than usual
+# The log-odds of that chance are a constant, plus these weights on:
+_LOG_ODDS_CONSTANT = -3.4
+_OF_RATIO = 1.85  # the log of the stretch's ratio,
+_OF_WORST_SEEN = 1.1  # the log of the worst ratio that witnesses lately saw on any of its segments,
+_OF_USUAL_TIME = 0.4  # the log of its usual seconds, since a long stretch evens out luck at lights,
+_OF_INCOMING, _MOST_INCOMING = 0.6, 2.0  # and the log-odds that BP's messages bring it.
 _CITY_RATIO = _Bar(1.25, 1.15)  # of the median segment
 # A slowdown is uneven, so that many streets are slower than the median one. A street must therefore
 # stand out from the city by as much again as the city's ratio exceeds this.
@@ -114,33 +117,35 @@ def _street_findings(
     usual_s = mean_s / now.factor[rows]
     by_segment = mean_s, usual_s, usual_s * ratios, usual_s * snapshot.evidence.incoming[rows]
     time_s, usual_s, lasting_s, told_s = np.add.reduceat(by_segment, bounds[:-1], axis=1)
-    worst = np.maximum.reduceat(ratios, bounds[:-1])
-    worst /= city_ratio * max(city_ratio / _ORDINARY_CITY_RATIO, 1)
-    incoming = (told_s / usual_s).clip(-_MOST_INCOMING, _MOST_INCOMING)
-    severity, delay_s = worst * np.exp(_INCOMING_SHARE * incoming), lasting_s - city_ratio * usual_s
-    begins, goes_on = (
-        ((severity >= least_severity) & (delay_s >= least_s))
-        | ((worst >= long_ratio) & (delay_s >= long_s))
-        for least_severity, least_s, long_ratio, long_s in zip(
-            _SEVERITY, _DELAY_S, _LONG_RATIO, _LONG_DELAY_S, strict=True
-        )
-    )
-    if not len(bad := np.flatnonzero(goes_on)):
+    standing_out = city_ratio * max(city_ratio / _ORDINARY_CITY_RATIO, 1)
+    worst = np.maximum.reduceat(ratios, bounds[:-1]) / standing_out
+    delay_s = lasting_s - city_ratio * usual_s
+    bad = np.flatnonzero((worst >= _WORST_RATIO.to_go_on) & (delay_s >= _DELAY_S.to_go_on))
+    if not len(bad):
         return []
     stretches = [rows[bounds[number] : bounds[number + 1]] for number in bad]
     heard = hear_witnesses(snapshot, votes, stretches, city_ratio, min_vehicles)
+    chance = expit(
+        _LOG_ODDS_CONSTANT
+        + _OF_RATIO * np.log(lasting_s[bad] / usual_s[bad] / standing_out)
+        + _OF_WORST_SEEN * np.log(heard.worst_ratio)
+        + _OF_USUAL_TIME * np.log(usual_s[bad])
+        + _OF_INCOMING * (told_s[bad] / usual_s[bad]).clip(-_MOST_INCOMING, _MOST_INCOMING)
+    )
+    is_strong = (worst[bad] >= _WORST_RATIO.to_begin) & (delay_s[bad] >= _DELAY_S.to_begin)
+    is_strong &= chance >= _CHANCE.to_begin
     return [
         Finding(
             kind="street",
-            rows=stretch,
+            rows=stretches[at],
             travel_time_s=float(time_s[number]),
             delay_s=float(time_s[number] - usual_s[number]),
             time_ratio=float(time_s[number] / usual_s[number]),
-            evidence_ms=int(evidence_ms),
-            is_strong=bool(begins[number]),
+            evidence_ms=int(heard.evidence_ms[at]),
+            is_strong=bool(is_strong[at]),
         )
-        for number, stretch, is_enough, evidence_ms in zip(bad, stretches, *heard, strict=True)
-        if is_enough
+        for at, number in enumerate(bad)
+        if heard.is_enough[at] and chance[at] >= _CHANCE.to_go_on
     ]
 
 

@@ -13,6 +13,9 @@ SLOW_RATIO = 1.1
 # Slow witnesses are counted over so many minutes, and the newest must be of the last so many.
 # Each time is at least two slots.
 _COUNTED_MIN, _FRESH_MIN, _FEWEST_SLOTS = 90, 30, 2
+_FADE_MIN = 30  # A vote's weight in a segment's ratio falls by a factor of e in this time.
+_PRIOR_VOTES = 1.5  # That ratio is shrunk as if so many more votes had found the road as usual.
+_MOST_RATIO = 4  # One vehicle that stopped counts for no more than this.
 
 
 class Testimony(NamedTuple):
@@ -20,6 +23,7 @@ class Testimony(NamedTuple):
 
     is_enough: Bools  # Enough vehicles were slow, and one of them lately.
     evidence_ms: Ints  # when the newest slow witness was there
+    worst_ratio: Floats  # of the time that witnesses lately took to the usual, on any one segment
 
 
 def hear_witnesses(
@@ -39,6 +43,12 @@ def hear_witnesses(
     taken_s = np.exp(held["log_time"])
     expected_s = city_ratio * np.exp(held["log_usual"] + snapshot.evidence.level[held["segment"]])
 
+    weight = np.exp(-age_slots * slot_min / _FADE_MIN)
+    excess = np.bincount(place, weight * (np.minimum(taken_s / expected_s, _MOST_RATIO) - 1))
+    excess = excess / (np.bincount(place, weight) + _PRIOR_VOTES)
+    worst_ratio = np.ones(count)
+    np.maximum.at(worst_ratio, stretch_of_row[: len(excess)], 1 + excess)
+
     counted = age_slots <= max(_COUNTED_MIN / slot_min, _FEWEST_SLOTS)
     lost_s = taken_s - SLOW_RATIO * expected_s
     stretch = stretch_of_row[place]
@@ -53,7 +63,7 @@ def hear_witnesses(
     np.maximum.at(evidence_ms, of_stretch, slot * model.slot_ms)
     fresh_slots = max(_FRESH_MIN / slot_min, _FEWEST_SLOTS)
     is_fresh = snapshot.slot - evidence_ms // model.slot_ms <= fresh_slots
-    return Testimony((slow_vehicles >= min_vehicles) & is_fresh, evidence_ms)
+    return Testimony((slow_vehicles >= min_vehicles) & is_fresh, evidence_ms, worst_ratio)
 
 
 def _votes_on(votes: Votes, rows: Ints) -> tuple[np.ndarray, Ints]:

@@ -1,7 +1,9 @@
 """Sharing one job's pieces among the cores, for work that spends its time in kernels."""
 
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 import numba
@@ -31,12 +33,19 @@ def on_cores(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[R
         for number, piece in waiting:
             results[number] = work(piece)
 
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(take_pieces) for _ in range(min(threads, len(pieces)) - 1)]
-        take_pieces()
-        for other in others:
+    pool = _pool_of(os.getpid())
+    others = [pool.submit(take_pieces) for _ in range(min(threads, len(pieces)) - 1)]
+    take_pieces()
+    for other in others:
+        if not other.cancel():  # One that has not begun is not waited for.
             other.result()
     return [results[number] for number in range(len(pieces))]
+
+
+@cache
+def _pool_of(process: int) -> ThreadPoolExecutor:
+    """Starting a thread takes as long as a piece, so they are kept. A fork needs its own."""
+    return ThreadPoolExecutor(_MOST_THREADS - 1, "cores")
 
 
 def runs_of(size: int, most: int) -> list[slice]:

@@ -24,7 +24,20 @@ from roadmirror.matching.tracks import Track
 from roadmirror.network.segments import Network
 
 
-class TrackState(tracks.TrackState):
+@dataclass
+class TrackState:
+    fixes: np.ndarray
+    spans_ms: Ints
+
+    @classmethod
+    def load(cls, track: Track | None) -> "TrackState":
+        fixes, spans = tracks.unpack_tracks([track])
+        return cls(fixes, spans.time_ms)
+
+    def to_bytes(self) -> bytes:
+        header = np.array([3, len(self.spans_ms)], "<u4")
+        return header.tobytes() + self.spans_ms.tobytes() + self.fixes.tobytes()
+
     def covers(self, time_ms: Ints | Floats) -> Bools:
         starts, ends = self.spans_ms.T
         inside: Bools = starts.searchsorted(time_ms, "right") > ends.searchsorted(time_ms)

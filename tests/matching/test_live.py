@@ -9,8 +9,8 @@ import pytest
 from benchmarks.matching.feed import Feed, agreement
 from roadmirror.matching.live import REMEMBER_MS, REORDER_MS, SILENCE_MS, LiveMatcher, Track
 from roadmirror.matching.matcher import Matcher, sorted_fixes
-from roadmirror.matching.tracks import TrackState
 from roadmirror.network.segments import Network
+from tests.matching.plain_live import TrackState
 from tests.matching.streets import START_MS, drive, ladder, roam, with_outliers
 
 EASTWARD = [(0, 100, 0), (80, 900, 0)]

@@ -36,7 +36,8 @@ def train(
     rng = np.random.default_rng(0)
     some = inputs[:, :: 1 + inputs.shape[1] // 100_000]
     limits = np.quantile(some, _RANGE, axis=1).astype(np.float32)
-    by_case = np.ascontiguousarray(standardised(np.ascontiguousarray(inputs), limits)[0].T)
+    scaled, _ = standardised(np.ascontiguousarray(inputs), limits)
+    by_case = np.ascontiguousarray(scaled[: len(inputs)].T)
     shapes = [(members, units + 1, after) for units, after in pairwise((len(inputs), *sizes))]
     parameters, gradient = np.zeros((2, sum(map(np.prod, shapes))), np.float32)
     layers, gradients = _as_layers(parameters, shapes), _as_layers(gradient, shapes)

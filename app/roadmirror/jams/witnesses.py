@@ -58,7 +58,7 @@ def hear_witnesses(
     slow_vehicles = np.bincount(stretch, held["count"] * slow_readings, count).astype(np.int64)
 
     driven = counted & (held["count"] == 0)
-    of_stretch, slot = _slow_drives(stretch[driven], held[driven], lost_s[driven])
+    of_stretch, slot = _slow_drives(stretch[driven], held.compress(driven), lost_s[driven])
     slow_vehicles += np.bincount(of_stretch, minlength=count)
     np.maximum.at(evidence_ms, of_stretch, slot * model.slot_ms)
     fresh_slots = max(_FRESH_MIN / slot_min, _FEWEST_SLOTS)
@@ -71,7 +71,7 @@ def _votes_on(votes: Votes, rows: Ints) -> tuple[np.ndarray, Ints]:
     pool, first, held = votes.lists
     place = np.repeat(np.arange(len(rows)), held[rows])
     starts = np.cumsum(held[rows]) - held[rows]
-    return pool[(first[rows] - starts)[place] + np.arange(len(place))], place
+    return pool.take((first[rows] - starts)[place] + np.arange(len(place))), place
 
 
 def _slow_drives(stretch: Ints, held: np.ndarray, lost_s: Floats) -> tuple[Ints, Ints]:

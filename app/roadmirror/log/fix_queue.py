@@ -1,6 +1,6 @@
 """GPS fixes that wait to be matched, and what the matcher carries over for each vehicle."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
@@ -71,11 +71,16 @@ def read_pending(session: Session, last_fix: int, now_ms: int, about: int) -> Pe
     return Pending(
         until_ms,
         last_fix,
-        pl.DataFrame(fixes, FIX_SCHEMA, orient="row"),
+        _table(fixes, FIX_SCHEMA),
         {vehicle: (due_ms, data) for vehicle, due_ms, data in tracks},
         until_vehicle,
         is_last=not cuts,
     )
+
+
+def _table(rows: Sequence[tuple[object, ...]], schema: pl.Schema) -> pl.DataFrame:
+    """Polars takes columns three times as fast as rows."""
+    return pl.DataFrame(list(zip(*rows, strict=True)) or None, schema, orient="col")
 
 
 def _bounds(until_ms: int, until_vehicle: int, last_fix: int) -> tuple[int, int, int, int]:
@@ -96,4 +101,4 @@ def settle(
     session.run(f"DELETE {_FIXES}", *fix_bounds)
     counters.pending_fixes -= done.fixes.height
     tracks = [(vehicle, *track) for vehicle, track in {**done.tracks, **changes}.items() if track]
-    session.insert_new("tracks", pl.DataFrame(tracks, TRACK_SCHEMA, orient="row"))
+    session.insert_new("tracks", _table(tracks, TRACK_SCHEMA))

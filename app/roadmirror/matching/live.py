@@ -7,6 +7,7 @@ stores its result in one transaction loses nothing and repeats nothing, whenever
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import polars as pl
@@ -16,9 +17,9 @@ from roadmirror.cores import usable_cores
 from roadmirror.matching.cleaning import FIX, Outcome, count_outcomes
 from roadmirror.matching.live_fleet import LiveFleet
 from roadmirror.matching.matcher import Matcher, sorted_fixes
-from roadmirror.matching.progress import REMEMBER_MS, REORDER_MS, Spans, bounds, seen_before, settle
+from roadmirror.matching.progress import REMEMBER_MS, REORDER_MS, bounds, seen_before, settle
 from roadmirror.matching.silences import LONGEST_GAP_MS, MAX_GAP_MS
-from roadmirror.matching.tracks import Track, TrackState
+from roadmirror.matching.tracks import Track, pack_tracks, unpack_tracks
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
@@ -60,13 +61,11 @@ class LiveMatcher:
         arrived = sorted_fixes(fixes)
         due = {vehicle for vehicle, track in tracks.items() if track.due_ms <= now_ms}
         vehicles = np.array(sorted(due.union(arrived["vehicle"].tolist())), np.int64)
-        states = [TrackState.load(tracks.get(vehicle)) for vehicle in vehicles.tolist()]
-        held = _joined([state.fixes for state in states])
-        spans = Spans.of([state.spans_ms for state in states])
+        held, spans = unpack_tracks(map(tracks.get, vehicles.tolist()))
         seen = seen_before(arrived, held, vehicles, spans)
-        new = arrived[~seen]
+        new = arrived.compress(~seen)
         known = _joined([new, held])
-        known = known[np.lexsort((known["time_ms"], known["vehicle"]))]
+        known = known.take(np.lexsort((known["time_ms"], known["vehicle"])))
         matching = self._matcher.match(known, now_ms - SILENCE_MS, now_ms - REORDER_MS)
 
         heard = np.isin(vehicles, new["vehicle"])
@@ -74,16 +73,10 @@ class LiveMatcher:
         progress = settle(known, matching, vehicles, spans, heard, over, now_ms)
         resumed = progress.resume_on > 0
         known["resume_on"][resumed] = progress.resume_on[resumed]
-        kept, spans = known[~progress.done], progress.spans
-        rows, first = bounds(kept["vehicle"], vehicles).tolist(), spans.first.tolist()
+        kept = known.compress(~progress.done)
         patience_ms = np.append(0, matching.patience_ms)[bounds(known["vehicle"], vehicles)[1:]]
-        changed = {
-            int(vehicles[v]): _track(
-                TrackState(kept[rows[v] : rows[v + 1]], spans.time_ms[first[v] : first[v + 1]]),
-                now_ms + int(patience_ms[v]) + REORDER_MS,
-            )
-            for v in np.flatnonzero(heard | over).tolist()
-        }
+        packed = pack_tracks(vehicles, kept, progress.spans, now_ms + patience_ms + REORDER_MS)
+        changed = dict(compress(zip(vehicles.tolist(), packed, strict=True), heard | over))
         outcomes = np.append(matching.outcome[progress.done], np.full(seen.sum(), Outcome.REPEATED))
         final = matching.traversals[progress.final]
         traffic = self._fleet.traffic_among(
@@ -92,14 +85,6 @@ class LiveMatcher:
         return Step(traffic, changed, count_outcomes(outcomes))
 
 
-def _track(state: TrackState, over_at_ms: int) -> Track | None:
-    if len(state.fixes):
-        return Track(over_at_ms, state.to_bytes())
-    if len(state.spans_ms):
-        return Track(int(state.spans_ms[-1, 1]) + REMEMBER_MS + 1, state.to_bytes())
-    return None
-
-
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    # Joining bytes is many times quicker than concatenating thousands of structured arrays.
+    # Joining bytes is many times quicker than concatenating structured arrays.
     return np.frombuffer(b"".join([part.tobytes() for part in parts]), FIX)

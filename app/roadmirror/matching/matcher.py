@@ -67,11 +67,12 @@ def sorted_fixes(frame: pl.DataFrame) -> np.ndarray:
     The other columns break ties, so the result does not depend on the order of the table's rows.
     """
     names = ["vehicle", "time_ms", "lon", "lat", "heading_deg", "accuracy_m", *_FLAGS]
-    frame = frame.with_columns(pl.lit(True).alias(name) for name in _FLAGS if name not in frame)
-    frame = frame.select(names).sort(names)
     fixes = np.zeros(frame.height, FIX)
     for name in names:
-        fixes[name] = frame[name].to_numpy()
+        fixes[name] = frame[name].to_numpy() if name in frame or name not in _FLAGS else True
+    fixes = fixes.take(np.lexsort((fixes["time_ms"], fixes["vehicle"])))
+    if ((np.diff(fixes["time_ms"]) == 0) & (np.diff(fixes["vehicle"]) == 0)).any():
+        return fixes.take(np.lexsort([fixes[name] for name in reversed(names)]))
     return fixes
 
 
@@ -102,7 +103,7 @@ class Matcher:
         position = self.roads.to_metres(np.column_stack([fixes["lon"], fixes["lat"]]))
         outcome = screen(fixes, position)
         rows = np.flatnonzero(outcome == Outcome.MATCHED)
-        outcome[rows[on_bus_road(self.roads, fixes[rows], position[rows])]] = Outcome.BUS_ROAD
+        outcome[rows[on_bus_road(self.roads, fixes.take(rows), position[rows])]] = Outcome.BUS_ROAD
         held = _held_back(fixes, position, outcome, driving_since_ms, complete_ms)
         silences = find_silences(fixes, position, ~np.isin(outcome, USELESS), self.roads.portals)
         trip = np.cumsum((np.isin(outcome, _ENDS_TRIP) | silences.ends_trace) & ~held, dtype=int)
@@ -216,7 +217,7 @@ def _finished_waypoints(
     A vehicle's latest waypoint can gain more, unless its trip has ended or ``is_over``.
     """
     rows = np.flatnonzero(usable)
-    waypoints, first = find_waypoints(fixes[rows], position[rows], trip[rows])
+    waypoints, first = find_waypoints(fixes.take(rows), position[rows], trip[rows])
     size = np.diff(first, append=len(rows))
     last_fix = rows[first + size - 1]
     vehicle = fixes["vehicle"][last_fix]

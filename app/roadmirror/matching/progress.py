@@ -26,11 +26,6 @@ class Spans(NamedTuple):
     first: Ints
     time_ms: Ints  # (S, 2), sorted and apart for each vehicle
 
-    @classmethod
-    def of(cls, by_vehicle: list[Ints]) -> "Spans":
-        first = np.cumsum([0, *map(len, by_vehicle)])
-        return cls(first, np.concatenate([np.empty((0, 2), np.int64), *by_vehicle]))
-
 
 class Progress(NamedTuple):
     """What a step has settled."""

@@ -40,7 +40,7 @@ def find_standstills(
     """Each long ``STANDSTILL``, and for each fix the milliseconds driven from it to the next."""
     rows = np.flatnonzero((outcome == Outcome.MATCHED) | (outcome == Outcome.PARKED))
     trip = np.cumsum(ends_trace | (outcome == Outcome.NOT_IN_TRAFFIC))
-    driven_ms, fixes = np.zeros(len(fixes)), fixes[rows]
+    driven_ms, fixes = np.zeros(len(fixes)), fixes.take(rows)
     time_ms, follows = fixes["time_ms"].copy(), continues(fixes, trip[rows])
     ends, place = _runs(position[rows], time_ms, fix_error_m(fixes), follows)
     first, last = ends.T

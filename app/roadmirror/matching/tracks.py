@@ -1,13 +1,15 @@
 """What is remembered of a vehicle from one live step to the next, and its stored form."""
 
 import struct
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from roadmirror.arrays import Ints
 from roadmirror.matching.cleaning import FIX
+from roadmirror.matching.progress import REMEMBER_MS, Spans, bounds
 
 _FORMAT = 3
 # Earlier formats lack the last flags of a fix, which were then always true.
@@ -17,32 +19,57 @@ _SPAN_BYTES = 16  # two times of eight bytes
 
 
 class Track(NamedTuple):
-    """A vehicle's row in the log. It needs a step by ``due_ms``, even without new fixes."""
+    """A vehicle's row in the log. It needs a step by ``due_ms``, even without new fixes.
+
+    The data holds a header, the spans of time whose traversals have been given out, and the last
+    few fixes, which the next traversals still depend on.
+    """
 
     due_ms: int
     data: bytes
 
 
-@dataclass(frozen=True, eq=False)
-class TrackState:
-    fixes: np.ndarray  # the last few, which the next traversals still depend on
-    spans_ms: Ints  # (S, 2), sorted and apart: the times whose traversals have been given out
+def unpack_tracks(tracks: Iterable[Track | None]) -> tuple[np.ndarray, Spans]:
+    """The fixes and the spans of some vehicles, end to end."""
+    parts = [_parts(track.data if track else b"") for track in tracks]
+    first = np.cumsum([0, *(len(spans) // _SPAN_BYTES for spans, _ in parts)])
+    spans_ms = np.frombuffer(bytearray().join(spans for spans, _ in parts), "<i8").reshape(-1, 2)
+    return np.frombuffer(b"".join(fixes for _, fixes in parts), FIX), Spans(first, spans_ms)
 
-    @classmethod
-    def load(cls, track: Track | None) -> "TrackState":
-        """A track of an unknown format is forgotten, which costs its vehicle a segment or two."""
-        data = track.data if track else b""
-        version, spans = _HEADER.unpack_from(data) if len(data) >= _HEADER.size else (0, 0)
-        start = _HEADER.size + spans * _SPAN_BYTES
-        stored = _STORED_FIX.get(version)
-        if stored is None or start > len(data) or (len(data) - start) % stored.itemsize:
-            return cls(np.zeros(0, FIX), np.zeros((0, 2), np.int64))
-        spans_ms = np.frombuffer(data, np.dtype("<i8"), 2 * spans, _HEADER.size)
-        fixes = np.frombuffer(data, stored, offset=start)
-        if version < _FORMAT:
-            fixes = np.array([(*fix, True, True)[: len(FIX.descr)] for fix in fixes.tolist()], FIX)
-        return cls(fixes, spans_ms.reshape(-1, 2))
 
-    def to_bytes(self) -> bytes:
-        header = _HEADER.pack(_FORMAT, len(self.spans_ms))
-        return header + self.spans_ms.astype("<i8").tobytes() + self.fixes.tobytes()
+def _parts(data: bytes) -> tuple[bytes, bytes]:
+    """The bytes of a track's spans, and those of its fixes in today's format.
+
+    A track of an unknown format is forgotten, which costs its vehicle a segment or two.
+    """
+    version, spans = _HEADER.unpack_from(data) if len(data) >= _HEADER.size else (0, 0)
+    start, stored = _HEADER.size + spans * _SPAN_BYTES, _STORED_FIX.get(version)
+    if stored is None or start > len(data) or (len(data) - start) % stored.itemsize:
+        return b"", b""
+    fixes = data[start:]
+    if version < _FORMAT:
+        rows = np.frombuffer(fixes, stored).tolist()
+        fixes = np.array([(*fix, True, True)[: len(FIX.descr)] for fix in rows], FIX).tobytes()
+    return data[_HEADER.size : start], fixes
+
+
+def pack_tracks(
+    vehicles: Ints, fixes: np.ndarray, spans: Spans, over_at_ms: Ints
+) -> Iterator[Track | None]:
+    """Each vehicle's track, or None if nothing is left to remember.
+
+    One with fixes is due at its ``over_at_ms``, and any other when its last span is forgotten.
+    """
+    fix_bytes = fixes.tobytes()
+    span_bytes = spans.time_ms[: spans.first[-1]].astype("<i8").tobytes()
+    fix_runs = pairwise((bounds(fixes["vehicle"], vehicles) * FIX.itemsize).tolist())
+    runs = zip(fix_runs, pairwise(spans.first.tolist()), over_at_ms.tolist(), strict=True)
+    for (start, stop), (first, end), due_ms in runs:
+        if start == stop and first == end:
+            yield None
+            continue
+        head = (
+            _HEADER.pack(_FORMAT, end - first) + span_bytes[first * _SPAN_BYTES : end * _SPAN_BYTES]
+        )
+        forgotten_ms = int(spans.time_ms[end - 1, 1]) + REMEMBER_MS + 1 if start == stop else None
+        yield Track(forgotten_ms or due_ms, head + fix_bytes[start:stop])

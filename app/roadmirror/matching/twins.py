@@ -45,6 +45,7 @@ class LiveTwins:
     def are_copies(self, traversals: Observations, now_ms: int) -> Bools:
         if now_ms - self._since_ms >= _REMEMBERED_MS:
             self._older, self._newer, self._since_ms = self._newer, {}, now_ms
-        pairs = zip(fingerprints(traversals).tolist(), traversals.vehicle.tolist(), strict=True)
-        first = [self._newer.setdefault(key, self._older.get(key, own)) for key, own in pairs]
-        return np.asarray(np.array(first, np.int64) != traversals.vehicle)
+        keys = fingerprints(traversals).tolist()
+        earlier = map(self._older.get, keys, traversals.vehicle.tolist())
+        first_by = np.fromiter(map(self._newer.setdefault, keys, earlier), np.int64, len(keys))
+        return np.asarray(first_by != traversals.vehicle)

@@ -2,24 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.compiled import borrowing, kernel
+from roadmirror.compiled import borrowing, kernel, subroutine
 
 # The correction halves when an input lies this share of its trained range outside that range.
 _HALF_TRUST_BEYOND = np.float32(0.3)
+_TILE = 8  # Weights are multiplied in squares of this side.
 
 
 class Layers(NamedTuple):
     """A ``Perceptron`` as a kernel takes it, with one type for any number of layers."""
 
     limits: Floats
-    widths: Ints  # of the inputs, and then of each layer
-    weights: Floats  # all layers' rows, end to end
-    biases: Floats
+    widths: Ints  # of each layer
+    weights: Floats  # all layers' rows end to end, each layer filled up with zeros to whole tiles
+    biases: Floats  # likewise
 
 
 _NONE = np.empty(0, np.float32)
@@ -42,10 +43,10 @@ class Perceptron:
 
     @cached_property
     def layers(self) -> Layers:
-        widths = np.array([self.limits.shape[1], *map(len, self.weights)], np.int64)
+        widths = np.array(list(map(len, self.weights)), np.int64)
         weights, biases = (
-            np.concatenate([layer.ravel() for layer in part], dtype=np.float32)
-            for part in (self.weights, self.biases)
+            np.concatenate([_tiled(layer).ravel() for layer in part], dtype=np.float32)
+            for part in (self.weights, [each[:, 0] for each in self.biases])
         )
         return Layers(np.array(self.limits, np.float32, order="C"), widths, weights, biases)
 
@@ -61,48 +62,93 @@ def forward(layers: Layers, inputs: Floats) -> Floats:
     if not len(widths):
         return np.empty((0, inputs.shape[1]), np.float32)
     units, trust = standardised(inputs, limits)
-    for layer, width in enumerate(widths[1:], 1):
-        size = width * len(units)
-        units = weights[:size].reshape(width, len(units)) @ units
+    for layer, width in enumerate(widths):
+        sums = np.empty((_whole_tiles(width), len(trust)), np.float32)
+        size = len(sums) * len(units)
+        _multiply(weights[:size].reshape(len(sums), len(units)), units, biases, sums)
         if layer < len(widths) - 1:
-            _rectify(units, biases)
-        else:
-            _fade(units, biases, trust)
-        weights, biases = weights[size:], biases[width:]
-    return units
+            _rectify(sums.reshape(-1))
+        units, weights, biases = sums, weights[size:], biases[len(sums) :]
+    _fade(units[: widths[-1]], trust)
+    return units[: widths[-1]]
+
+
+def _tiled(array: Floats) -> Floats:
+    return np.pad(array, [(0, -size % _TILE) for size in array.shape])
 
 
 @borrowing
-def _rectify(sums: Floats, biases: Floats) -> None:
-    """Add each row's bias and cut off what is negative, in place."""
-    for row in range(len(sums)):
-        values, bias = sums[row], biases[row]
-        for case in range(len(values)):
-            values[case] = max(values[case] + bias, np.float32(0))
+def _whole_tiles(size: int) -> int:
+    return size + -size % _TILE
+
+
+@kernel
+def _multiply(weights: Floats, units: Floats, biases: Floats, sums: Floats) -> None:
+    """Write ``weights @ units`` plus each row's bias to ``sums``.
+
+    Four rows of a tile's weights stay in registers while the cases go by. On matrices this small,
+    that is over twice as fast as BLAS.
+    """
+    for row in range(0, len(sums), 4):
+        a, b, c, d = sums[row], sums[row + 1], sums[row + 2], sums[row + 3]
+        for step in range(4):
+            sums[row + step].fill(biases[row + step])
+        for first in range(0, len(units), _TILE):
+            x = _tile(units, first)
+            of_a, of_b = _tile(weights[row], first), _tile(weights[row + 1], first)
+            of_c, of_d = _tile(weights[row + 2], first), _tile(weights[row + 3], first)
+            for at in range(len(a)):
+                own = x[0][at], x[1][at], x[2][at], x[3][at], x[4][at], x[5][at], x[6][at], x[7][at]
+                a[at] += _dot(of_a, own)
+                b[at] += _dot(of_b, own)
+                c[at] += _dot(of_c, own)
+                d[at] += _dot(of_d, own)
+
+
+@subroutine
+def _tile(array: Floats, first: int) -> tuple[Any, ...]:
+    """Eight rows or numbers as a tuple, which the compiler can keep in registers."""
+    a = array[first:]
+    return a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7]
 
 
 @borrowing
-def _fade(sums: Floats, biases: Floats, trust: Floats) -> None:
-    """Add each row's bias, and fade each case's outputs by its trust, in place.
+def _dot(a: tuple[Any, ...], b: tuple[Any, ...]) -> Any:
+    first_half = a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+    return first_half + a[4] * b[4] + a[5] * b[5] + a[6] * b[6] + a[7] * b[7]
+
+
+@borrowing
+def _rectify(values: Floats) -> None:
+    """Cut off what is negative, in place."""
+    for at in range(len(values)):
+        values[at] = max(values[at], np.float32(0))
+
+
+@borrowing
+def _fade(sums: Floats, trust: Floats) -> None:
+    """Fade each case's outputs by its trust, in place.
 
     Outputs can be huge far from the training cases, so a factor alone would not do. As the trust
     nears 0, no output is much larger than the trust. Near 1, the trust is just a factor.
     """
     one = np.float32(1)
     for row in range(len(sums)):
-        values, bias = sums[row], biases[row]
+        values = sums[row]
         for case in range(len(values)):
-            output, doubt = values[case] + bias, (one - trust[case]) * (one - trust[case])
+            output, doubt = values[case], (one - trust[case]) * (one - trust[case])
             values[case] = trust[case] * output / (one + doubt * doubt * abs(output))
 
 
 @kernel
 def standardised(inputs: Floats, limits: Floats) -> tuple[Floats, Floats]:
-    """Map each input's trained range to -2..2, and hold it there.
+    """Map each input's trained range to -2..2, and hold it there. Zeros fill up the last tile.
 
     Also returns the trust in each case: 1 within all the ranges, and less the further outside.
     """
-    scaled, beyond = np.empty_like(inputs), np.zeros(inputs.shape[1], np.float32)
+    scaled = np.empty((_whole_tiles(len(inputs)), inputs.shape[1]), np.float32)
+    scaled[len(inputs) :].fill(0)
+    beyond = np.zeros(inputs.shape[1], np.float32)
     two = np.float32(2)
     for row in range(len(inputs)):
         middle, extent = (limits[0, row] + limits[1, row]) / two, limits[1, row] - limits[0, row]

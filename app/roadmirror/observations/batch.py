@@ -64,4 +64,6 @@ class Observations:
         return len(self.segment)
 
     def __getitem__(self, rows: Ints | Bools | slice) -> "Observations":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # A mask would be searched again for each column.
         return Observations(*(getattr(self, f.name)[rows] for f in fields(self)))

@@ -66,17 +66,21 @@ def _posts(path: str, bodies: Sequence[object]) -> list[Request]:
 
 
 def _play(servers: Sequence[Server], slots: int, fixes: pl.DataFrame, from_s: int) -> np.ndarray:
-    """Post each slot's fixes and run its cycle. Returns the cycles' seconds, a column a server."""
-    seconds = []
-    for now_s in range(from_s, from_s + slots * SLOT_S, SLOT_S):
+    """Post each slot's fixes and run its cycle. Returns the cycles' seconds, a column a server.
+
+    The servers take turns to go first, so that neither gains by its place.
+    """
+    seconds, order = np.empty((slots, len(servers))), list(enumerate(servers))
+    for slot, now_s in enumerate(range(from_s, from_s + slots * SLOT_S, SLOT_S)):
         batch = fixes.filter(pl.col("timestamp").is_between(now_s - SLOT_S, now_s - 1)).write_csv()
         cycle = _posts("/v1/cycles", [{"at": datetime.fromtimestamp(now_s, UTC).isoformat()}])
-        for server in servers:
+        for column, server in order:
             server.client.post("/v1/probes", content=batch).raise_for_status()
-            seconds += _seconds(server.url, cycle)
+            (seconds[slot, column],) = _seconds(server.url, cycle)
             server.client.get("/readyz").raise_for_status()
             time.sleep(_SETTLING_S)
-    return np.reshape(seconds, (slots, len(servers)))
+        order.reverse()
+    return seconds
 
 
 @contextmanager
@@ -104,13 +108,15 @@ def toronto_cycle(*releases: Release) -> None:
 
 def _cycle(now: Release, earlier: Release, title: str, fixes: pl.DataFrame, from_s: int) -> None:
     with _on_manual_clocks([now, earlier]) as servers:
-        medians_s = np.median(_play(servers, 36, fixes, from_s)[12:], axis=0)
+        each_s = _play(servers, 60, fixes, from_s)[12:]
+    # The machine's speed drifts, so each cycle is compared with the other release's of its slot.
+    figures = np.median(each_s, axis=0), np.median(each_s / each_s[:, :1], axis=0)
     print_table(
         f"A cycle that matches five minutes of {title}",
         ["Release", "Median ms", "Now is faster by"],
         (
-            (release.name, f"{1000 * seconds:.0f}", f"{seconds / medians_s[0]:.2f}")
-            for release, seconds in zip((now, earlier), medians_s, strict=True)
+            (release.name, f"{1000 * seconds:.0f}", f"{ratio:.2f}")
+            for release, seconds, ratio in zip((now, earlier), *figures, strict=True)
         ),
     )
 

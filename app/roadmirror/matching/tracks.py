@@ -64,12 +64,10 @@ def pack_tracks(
     span_bytes = spans.time_ms[: spans.first[-1]].astype("<i8").tobytes()
     fix_runs = pairwise((bounds(fixes["vehicle"], vehicles) * FIX.itemsize).tolist())
     runs = zip(fix_runs, pairwise(spans.first.tolist()), over_at_ms.tolist(), strict=True)
-    for (start, stop), (first, end), due_ms in runs:
+    for (start, stop), (first, end), over_ms in runs:
         if start == stop and first == end:
             yield None
             continue
-        head = (
-            _HEADER.pack(_FORMAT, end - first) + span_bytes[first * _SPAN_BYTES : end * _SPAN_BYTES]
-        )
-        forgotten_ms = int(spans.time_ms[end - 1, 1]) + REMEMBER_MS + 1 if start == stop else None
-        yield Track(forgotten_ms or due_ms, head + fix_bytes[start:stop])
+        due_ms = over_ms if start < stop else int(spans.time_ms[end - 1, 1]) + REMEMBER_MS + 1
+        own_spans = span_bytes[first * _SPAN_BYTES : end * _SPAN_BYTES]
+        yield Track(due_ms, _HEADER.pack(_FORMAT, end - first) + own_spans + fix_bytes[start:stop])

@@ -1,5 +1,6 @@
 """What a server's users wait for: routes, cycles, the past and ingest, over loopback."""
 
+import re
 import sys
 import tempfile
 import time
@@ -109,6 +110,9 @@ def toronto_cycle(*releases: Release) -> None:
 def _cycle(now: Release, earlier: Release, title: str, fixes: pl.DataFrame, from_s: int) -> None:
     with _on_manual_clocks([now, earlier]) as servers:
         each_s = _play(servers, 60, fixes, from_s)[12:]
+        for server in servers:  # A server goes on without a matcher that fails, and is then quick.
+            if not re.search(r'outcome="matched"} [1-9]', server.client.get("/metrics").text):
+                raise RuntimeError(f"A server matched no fix:\n{server.log()}")
     # The machine's speed drifts, so each cycle is compared with the other release's of its slot.
     figures = np.median(each_s, axis=0), np.median(each_s / each_s[:, :1], axis=0)
     print_table(

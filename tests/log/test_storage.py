@@ -120,8 +120,8 @@ def test_a_batch_whose_commit_failed_counts_once_when_sent_again(database, monke
     writer, write = writer_for(database), database.write
 
     @contextmanager
-    def failing():
-        with write() as session:
+    def failing(**options):
+        with write(**options) as session:
             yield session
             if not committed:
                 raise StateError("before the commit")

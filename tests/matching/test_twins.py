@@ -82,7 +82,8 @@ def test_the_path_is_the_one_that_plain_viterbi_finds_with_a_table_of_all_routes
     graph, size = roads.turns, len(roads.turns.length_m)
     direct = np.full((size, size), np.inf)  # from a segment's start to the next one's
     source = np.repeat(np.arange(size), np.diff(graph.first_turn))
-    direct[source, graph.turn_to] = (graph.length_m * graph.cost_per_m)[source] + graph.turn_cost
+    whole = graph.length_m * graph.cost_per_m
+    direct[source, graph.turn["segment"]] = whole[source] + graph.turn["cost"]
     table = csgraph.floyd_warshall(direct)
     segment = roads.pieces.segment[found.piece]
     inside = found.offset_m * graph.cost_per_m[segment]

@@ -69,7 +69,7 @@ class Spreader:
         self._model, self._min_vehicles = model, min_vehicles
         self.solver = model.new_solver()
         self.solver.tolerance = max(self.solver.tolerance, tolerance)
-        self._tallies = np.empty(len(model.network), TALLY)
+        self._tallies = np.empty(0, TALLY)  # the last evidence's own, until news must change them
         self._areas: AreaDelays | None = None
         self._last: Evidence | None = None
         self._unnested = 0  # the votes that have come since the nest was made
@@ -123,6 +123,8 @@ class Spreader:
         nest = Nest(
             *(np.where(moved[:, None], *pair) for pair in zip(nest, last.nest, strict=True))
         )
+        if self._tallies is last.shared:
+            self._tallies = _copy(last.shared)
         convergence = self.solver.update(told, *self._pins(votes, told, slot, last.level, nest))
 
         # Its estimate can also move with its incoming messages, and with its neighbours' tallies.
@@ -150,6 +152,7 @@ class Spreader:
     def _solve_all(self, votes: Votes, slot: int, level: Floats, nest: Nest) -> Evidence:
         """Tally every segment, and solve the whole graph."""
         everywhere, self._unnested = np.arange(len(level), dtype=np.int32), 0
+        self._tallies = np.empty(len(level), TALLY)
         convergence = self.solver.solve(*self._pins(votes, everywhere, slot, level, nest))
         self._last = Evidence(
             slot,
@@ -159,7 +162,7 @@ class Spreader:
             votes.lists.held.copy(),
             convergence,
             votes.newest_ms(),
-            _copy(self._tallies),
+            self._tallies,
         )
         return self._last
 

@@ -39,9 +39,11 @@ def read_counters(database: Database) -> Counters:
 
 
 @contextmanager
-def transaction(writer: Database | Lease) -> Iterator[tuple[Session, Counters]]:
+def transaction(
+    writer: Database | Lease, *, durable: bool = True
+) -> Iterator[tuple[Session, Counters]]:
     """A write transaction that excludes all other writers. It saves changes to the counters."""
-    with writer.write() as session:
+    with writer.write(durable=durable) as session:
         [before] = session.run(f"{_SELECT} {session.row_lock}")
         counters = Counters(*before)
         yield session, counters

@@ -23,8 +23,12 @@ class Session(Protocol):
 class Lease(Protocol):
     """The right to match fixes and publish snapshots, which one server holds at a time."""
 
-    def write(self) -> AbstractContextManager[Session]:
-        """A transaction that cannot commit once the lease is lost."""
+    def write(self, *, durable: bool = True) -> AbstractContextManager[Session]:
+        """A transaction that cannot commit once the lease is lost.
+
+        One that is not ``durable`` need not wait for the disk. A power cut may undo it, as a whole,
+        until the next durable one. That suits work which the leader would simply do again.
+        """
 
     def renew(self) -> None:
         """Tell the lease that the leader makes progress. If shared, it runs out without this."""
@@ -51,8 +55,8 @@ class Database(Protocol):
     def freeze(self) -> AbstractContextManager[Session]:
         """A session that sees the log as it was at its first read, while writers go on."""
 
-    def write(self) -> AbstractContextManager[Session]:
-        """A transaction. When the block ends without an error, it is on disk."""
+    def write(self, *, durable: bool = True) -> AbstractContextManager[Session]:
+        """A transaction. If it is ``durable``, it is on disk when the block ends without error."""
 
     def lead(self) -> Lease | None:
         """Take or keep the lease if no other server holds it. Each tenure is a new object."""

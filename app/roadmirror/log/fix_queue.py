@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
@@ -23,11 +24,10 @@ FIX_SCHEMA = pl.Schema(
 TRACK_SCHEMA = pl.Schema({"vehicle": pl.Int64(), "due_ms": pl.Int64(), "data": pl.Binary()})
 
 _LAST_VEHICLE = 2**63 - 1
-# Reading and then deleting with these clauses touches the same rows, since any fix that arrives in
+# Reading and then deleting with this clause touches the same rows, since any fix that arrives in
 # between gets a higher `last_fix`.
 _FIXES = "FROM fixes WHERE (time_ms, vehicle) <= (?, ?) AND last_fix <= ?"
-_TRACKS = f"""FROM tracks WHERE vehicle IN
-    (SELECT vehicle {_FIXES} UNION ALL SELECT vehicle FROM tracks WHERE due_ms <= ?)"""
+_VEHICLES_AT_ONCE = 500  # in one statement, whose parameters are limited
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,11 @@ def read_pending(session: Session, last_fix: int, now_ms: int, about: int) -> Pe
     )
     cuts += [(time_ms, vehicle) for time_ms, vehicle, *_ in fixes[about:]]
     until_ms, until_vehicle = min(cuts, default=(now_ms, _LAST_VEHICLE))
-    bounds = _bounds(until_ms, until_vehicle, last_fix)
-    tracks = session.run(f"SELECT vehicle, due_ms, data {_TRACKS}", *bounds)
+    # A track is not due while a fix of its time may still wait.
+    due_ms = until_ms if until_vehicle == _LAST_VEHICLE else until_ms - 1
+    select = "SELECT vehicle, due_ms, data FROM tracks"
+    tracks = session.run(f"{select} WHERE due_ms <= ?", due_ms)
+    tracks += _for_vehicles(session, select, list({fix[1] for fix in fixes}))
     if not fixes and not tracks:
         return None
     return Pending(
@@ -83,10 +86,13 @@ def _table(rows: Sequence[tuple[object, ...]], schema: pl.Schema) -> pl.DataFram
     return pl.DataFrame(list(zip(*rows, strict=True)) or None, schema, orient="col")
 
 
-def _bounds(until_ms: int, until_vehicle: int, last_fix: int) -> tuple[int, int, int, int]:
-    """The parameters of ``_TRACKS``. A track is not due while a fix of its time may still wait."""
-    due_ms = until_ms if until_vehicle == _LAST_VEHICLE else until_ms - 1
-    return until_ms, until_vehicle, last_fix, due_ms
+def _for_vehicles(session: Session, sql: str, vehicles: list[int]) -> list[Any]:
+    """Run a statement on the rows of those vehicles."""
+    rows = []
+    for first in range(0, len(vehicles), _VEHICLES_AT_ONCE):
+        some = vehicles[first : first + _VEHICLES_AT_ONCE]
+        rows += session.run(f"{sql} WHERE vehicle IN ({', '.join('?' * len(some))})", *some)
+    return rows
 
 
 def settle(
@@ -96,9 +102,8 @@ def settle(
     changes: Mapping[int, tuple[int, bytes] | None],
 ) -> None:
     """Delete matched fixes, and replace their tracks. A change to None deletes the track."""
-    *fix_bounds, due_ms = _bounds(done.until_ms, done.until_vehicle, done.last_fix)
-    session.run(f"DELETE {_TRACKS}", *fix_bounds, due_ms)
-    session.run(f"DELETE {_FIXES}", *fix_bounds)
+    _for_vehicles(session, "DELETE FROM tracks", list(done.tracks))
+    session.run(f"DELETE {_FIXES}", done.until_ms, done.until_vehicle, done.last_fix)
     counters.pending_fixes -= done.fixes.height
     tracks = [(vehicle, *track) for vehicle, track in {**done.tracks, **changes}.items() if track]
     session.insert_new("tracks", _table(tracks, TRACK_SCHEMA))

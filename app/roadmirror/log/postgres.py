@@ -95,7 +95,8 @@ class _PostgresLease:
         return not self._connection.closed
 
     @contextmanager
-    def write(self) -> Iterator[Session]:
+    def write(self, *, durable: bool = True) -> Iterator[Session]:
+        """It is always durable, since other servers may act on what it commits."""
         with self._use() as connection, connection.transaction():
             yield _PostgresSession(connection)
 
@@ -191,7 +192,7 @@ class PostgresDatabase:
             yield _PostgresSession(connection)
 
     @contextmanager
-    def write(self) -> Iterator[Session]:
+    def write(self, *, durable: bool = True) -> Iterator[Session]:
         with self._borrow() as connection, connection.transaction():
             yield _PostgresSession(connection)
 

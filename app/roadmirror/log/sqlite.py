@@ -140,9 +140,11 @@ class SqliteDatabase:
             yield session
 
     @contextmanager
-    def write(self) -> Iterator[Session]:
-        with self._write_lock, _explained("The log"), self._transaction() as session:
-            yield session
+    def write(self, *, durable: bool = True) -> Iterator[Session]:
+        with self._write_lock, _explained("The log"):
+            self._writer.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            with self._transaction() as session:
+                yield session
 
     def lead(self) -> Self:
         return self

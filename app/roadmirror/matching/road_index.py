@@ -47,15 +47,28 @@ class Pieces(NamedTuple):
     below_a_street: Bools  # It lies in a tunnel that could draw the fixes of a street above.
 
 
+# A turn, with all that the search reads of the segment that it enters, so that these lie together
+# in memory. Costs are whole numbers, which float32 holds exactly.
+TURN = np.dtype(
+    [
+        ("segment", "<i4"),
+        ("cost", "<f4"),  # of the turn itself
+        ("whole_cost", "<f4"),  # of driving the segment from end to end
+        ("length_m", "<f4"),
+        ("end_x", "<f4"),
+        ("end_y", "<f4"),
+    ]
+)
+
+
 class TurnTable(NamedTuple):
-    """Segments, and the turns from each: ``turn_to[first_turn[s]:first_turn[s + 1]]``."""
+    """Segments, and the turns from each: ``turn[first_turn[s]:first_turn[s + 1]]``."""
 
     length_m: Floats  # (N,), of each segment's line
     cost_per_m: Floats  # (N,)
     end: Floats  # (N, 2): the position where each segment ends
     first_turn: Ints  # (N + 1,)
-    turn_to: Ints  # (turns,): the segment that each turn enters
-    turn_cost: Floats  # (turns,)
+    turn: np.ndarray  # of ``TURN``
     least_cost_per_m: float  # of any path, by the straight line between its ends
     widest_gap_m: float  # between the lines of two segments that a turn joins
 
@@ -97,7 +110,7 @@ class RoadIndex:
         pieces = _cut(shapely.transform(network.geometries(), self.to_metres))
         self.turns = _connect(pieces, self.junctions, speed_kmh)
         self.free_flow_s: Floats = self.turns.length_m / self.free_flow_mps
-        onward = np.append(0, np.cumsum(self.turns.turn_cost < COST_UNIT * _U_TURN_COST))
+        onward = np.append(0, np.cumsum(self.turns.turn["cost"] < COST_UNIT * _U_TURN_COST))
         self.ends_at_a_fork: Bools = np.diff(onward[self.turns.first_turn]) > 1
         self.in_tunnel = network.optional("tunnel").fill_null(False).to_numpy()
         inside = self.in_tunnel[pieces.segment]
@@ -214,17 +227,22 @@ def _connect(pieces: Pieces, junctions: Ints, speed_kmh: Floats) -> TurnTable:
     turn_cost = np.rint(COST_UNIT * turn_cost)
     end = pieces.start[last] + pieces.direction[last] * pieces.length_m[last, None]
     gap_m = float(np.hypot(*(pieces.start[first[target]] - end[source]).T).max(initial=0))
-    table = TurnTable(length_m, cost_per_m, end, first_turn, target, turn_cost, 0.0, gap_m)
+    turn = np.zeros(len(target), TURN)
+    turn["segment"], turn["length_m"] = target, length_m[target]
+    turn["end_x"], turn["end_y"] = end[target].T
+    table = TurnTable(length_m, cost_per_m, end, first_turn.astype(np.int32), turn, 0.0, gap_m)
     return with_costs(table, cost_per_m, turn_cost)
 
 
 def with_costs(turns: TurnTable, cost_per_m: Floats, turn_cost: Floats) -> TurnTable:
     """The same turns at other costs, by segment and by turn, and the bound that those give."""
     source = np.repeat(np.arange(len(turns.end)), np.diff(turns.first_turn))
-    ahead_m = np.hypot(*(turns.end[turns.turn_to] - turns.end[source]).T)
-    step_cost = turn_cost + np.rint(turns.length_m * cost_per_m)[turns.turn_to]
+    turn = turns.turn.copy()
+    ahead_m = np.hypot(*(turns.end[turn["segment"]] - turns.end[source]).T)
+    whole_cost = np.rint(turns.length_m * cost_per_m)[turn["segment"]]
+    turn["cost"], turn["whole_cost"], step_cost = turn_cost, whole_cost, turn_cost + whole_cost
     least = np.min(step_cost[ahead_m > 0] / ahead_m[ahead_m > 0], initial=cost_per_m.min())
-    return turns._replace(cost_per_m=cost_per_m, turn_cost=turn_cost, least_cost_per_m=float(least))
+    return turns._replace(cost_per_m=cost_per_m, turn=turn, least_cost_per_m=float(least))
 
 
 def _angle(before: Floats, after: Floats) -> Floats:

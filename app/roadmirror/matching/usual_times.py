@@ -55,7 +55,7 @@ class UsualTimes:
         # As with speed limits, drivers prefer quick roads, but less than in proportion.
         dislike = np.sqrt(slowness / np.median(slowness))
         cost_per_m = _PATH_WEIGHT * roads.turns.cost_per_m * dislike
-        turn_cost = np.rint(_PATH_WEIGHT * _TURN_WEIGHT * roads.turns.turn_cost)
+        turn_cost = np.rint(_PATH_WEIGHT * _TURN_WEIGHT * roads.turns.turn["cost"])
         turns = with_costs(roads.turns, cost_per_m, turn_cost)
         return cls(slowness * roads.free_flow_s, turns)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import borrowing, kernel, subroutine
+from roadmirror.compiled import borrowing, kernel, prefetch, subroutine
 from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
 from roadmirror.matching.cleaning import Waypoints
 from roadmirror.matching.outliers import MAX_SPEED_MPS
@@ -76,13 +76,15 @@ class _Hypotheses(NamedTuple):
     entering_cost: Floats  # (MAX_CANDIDATES,): of reaching each new candidate through a junction
 
 
-class _Labels(NamedTuple):
-    """The best path into each segment. Each column is ``(N,)``."""
-
-    waypoint: Ints  # whose search wrote the label. Older labels do not count, so none is cleared.
-    cost: Floats  # on entering the segment
-    previous: Ints  # a segment, or -1 - k when coming straight from hypothesis k
-    candidate_of: Ints  # the last waypoint that had a candidate on the segment
+# The best path into a segment. The labels are an ``(N,)`` array of these.
+_LABEL = np.dtype(
+    [
+        ("cost", "<f8"),  # on entering the segment
+        ("waypoint", "<i4"),  # whose search wrote it, so that older labels need no clearing
+        ("previous", "<i4"),  # a segment, or -1 - k when coming straight from hypothesis k
+        ("candidate_of", "<i8"),  # the last waypoint that had a candidate on the segment
+    ]
+)
 
 
 class _Queue(NamedTuple):
@@ -94,7 +96,7 @@ class _Queue(NamedTuple):
     buckets: BucketQueue
     cost: Floats  # This and the rest have a row for each path.
     length_m: Floats
-    origin: Ints  # as ``_Labels.previous``
+    origin: Ints  # as a label's ``previous``
 
 
 def find_paths(
@@ -113,9 +115,9 @@ def find_paths(
     alive = _Hypotheses(
         np.zeros(rows), np.zeros(rows, int), np.zeros(rows, int), np.zeros(rows), np.zeros(rows[1])
     )
-    never = np.full(size, -1, np.int32)
-    labels = _Labels(never, np.empty(size), np.empty_like(never), never.copy())
-    most = len(turns.turn_to) + MAX_CANDIDATES  # In one search, a turn betters a label only once.
+    labels = np.empty(size, _LABEL)
+    labels["waypoint"] = labels["candidate_of"] = -1
+    most = len(turns.turn) + MAX_CANDIDATES  # In one search, a turn betters a label only once.
     buckets = BucketQueue.empty(_BUCKETS, most)
     queue = _Queue(buckets, np.empty(most), np.empty(most), np.empty(most, np.int32))
     lattice = _lattice(roads, waypoints, candidates)
@@ -154,7 +156,7 @@ def _decode(
     long_turns: TurnTable,
     lattice: _Lattice,
     alive: _Hypotheses,
-    labels: _Labels,
+    labels: np.ndarray,
     queue: _Queue,
     placed: Placements,
 ) -> list[int]:
@@ -222,7 +224,7 @@ def _search(
     lattice: _Lattice,
     w: int,
     alive: _Hypotheses,
-    labels: _Labels,
+    labels: np.ndarray,
     queue: _Queue,
     best: float,
 ) -> float:
@@ -235,7 +237,7 @@ def _search(
     for k in range(MAX_CANDIDATES):
         alive.entering_cost[k], least = np.inf, min(least, alive.cost[old, k])
         if lattice.segment[w, k] >= 0:
-            labels.candidate_of[lattice.segment[w, k]] = w
+            labels[lattice.segment[w, k]]["candidate_of"] = w
     rate = turns.least_cost_per_m
     most_cost, most_estimate = _bounds(turns, lattice, w, alive, best)
     added, taken, bucket = _set_out(turns, lattice, w, alive, queue, least), 0, 0
@@ -246,19 +248,20 @@ def _search(
         if cost >= most_cost:
             break
         left = origin if origin >= 0 else alive.segment[old, -1 - origin]
-        for turn in range(turns.first_turn[left], turns.first_turn[left + 1]):
-            segment, entry_cost = turns.turn_to[turn], cost + turns.turn_cost[turn]
-            if labels.waypoint[segment] == w and labels.cost[segment] <= entry_cost:
+        for turn in turns.turn[turns.first_turn[left] : turns.first_turn[left + 1]]:
+            segment, entry_cost = turn["segment"], cost + turn["cost"]
+            label = labels[np.uint32(segment)]
+            if label["waypoint"] == w and label["cost"] <= entry_cost:
                 continue
-            labels.waypoint[segment], labels.cost[segment] = w, entry_cost
-            labels.previous[segment] = origin
-            whole_m, cost_per_m = turns.length_m[segment], turns.cost_per_m[segment]
-            exit_cost, exit_m = entry_cost + np.rint(whole_m * cost_per_m), length_m + whole_m
-            left_m = _left_m(turns, lattice, w, segment)
+            label["waypoint"], label["cost"], label["previous"] = w, entry_cost, origin
+            exit_cost, exit_m = entry_cost + turn["whole_cost"], length_m + turn["length_m"]
+            left_m = _left_m(lattice, w, turn["end_x"], turn["end_y"])
             if exit_m + left_m <= limit_m and exit_cost + rate * left_m < most_estimate:
                 _add(queue, added, least, exit_cost, exit_m, segment)
                 added += 1
-            if labels.candidate_of[segment] == w:
+                prefetch(turns.turn, turns.first_turn[np.uint32(segment)])
+            if label["candidate_of"] == w:
+                cost_per_m = turns.cost_per_m[segment]
                 cost_to = _enter(lattice, w, alive, segment, entry_cost, length_m, cost_per_m)
                 best = min(best, cost_to)
                 most_cost, most_estimate = _bounds(turns, lattice, w, alive, best)
@@ -301,7 +304,8 @@ def _set_out(
             segment = alive.segment[old, j]
             rest_m = turns.length_m[segment] - alive.furthest_m[old, j]
             cost = alive.cost[old, j] + np.rint(rest_m * turns.cost_per_m[segment])
-            if rest_m + _left_m(turns, lattice, w, segment) <= lattice.limit_m[w]:
+            left_m = _left_m(lattice, w, turns.end[segment, 0], turns.end[segment, 1])
+            if rest_m + left_m <= lattice.limit_m[w]:
                 _add(queue, added, least, cost, rest_m, -1 - j)
                 added += 1
     return added
@@ -329,10 +333,9 @@ def _enter(
 
 
 @borrowing
-def _left_m(turns: TurnTable, lattice: _Lattice, w: int, segment: int) -> float:
+def _left_m(lattice: _Lattice, w: int, end_x: float, end_y: float) -> float:
     """The metres in a straight line from the end of a segment to waypoint ``w``."""
-    x = lattice.position[w, 0] - turns.end[segment, 0]
-    y = lattice.position[w, 1] - turns.end[segment, 1]
+    x, y = lattice.position[w, 0] - end_x, lattice.position[w, 1] - end_y
     return float(np.sqrt(x * x + y * y))
 
 
@@ -363,7 +366,7 @@ def _advance(
     lattice: _Lattice,
     w: int,
     alive: _Hypotheses,
-    labels: _Labels,
+    labels: np.ndarray,
     given_up_at: float,
     tree: Tree,
     path: Ints,
@@ -383,7 +386,7 @@ def _advance(
             alive.cost[new, k], alive.furthest_m[new, k] = cost, lattice.offset_m[w, k]
             steps, origin = 0, segment
             while origin >= 0:
-                path[steps], steps, origin = origin, steps + 1, labels.previous[origin]
+                path[steps], steps, origin = origin, steps + 1, labels[origin]["previous"]
             alive.node[new, k] = alive.node[old, -1 - origin]
             for step in range(steps - 1, -1, -1):
                 tree.append((alive.node[new, k], path[step], -1, 0))

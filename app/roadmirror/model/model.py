@@ -123,8 +123,8 @@ class Model:
     def new_solver(self) -> MirrorSolver:
         """A solver for this model's graph.
 
-        A tolerance of 0.001 is far below the error of any estimate. On a small network a solve
-        costs next to nothing, so it gets two more digits.
+        A tolerance of 0.003 leaves a time within about 0.2% of its fixed point, which is far below
+        the error of any estimate. On a small network a solve costs next to nothing, so it is finer.
         """
-        tolerance, max_sweeps = (1e-3, 200) if self.is_large else (1e-5, 1000)
+        tolerance, max_sweeps = (3e-3, 200) if self.is_large else (1e-5, 1000)
         return MirrorSolver(self.graph, _PAPER_DAMPING if self.paper else 0, tolerance, max_sweeps)

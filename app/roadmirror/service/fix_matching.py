@@ -94,7 +94,7 @@ class FixMatching:
         tracks = {vehicle: Track(*track) for vehicle, track in pending.tracks.items()}
         step = self._matcher[1].step(pending.fixes, tracks, pending.until_ms)
         batch = Batch.of(step.observations, network)
-        with transaction(self._lease) as (session, counters):
+        with transaction(self._lease, durable=False) as (session, counters):
             timely = batch.where(batch.time_ms >= counters.open_from_ms)
             batches.append(session, counters, timely)
             fix_queue.settle(session, counters, pending, step.tracks)

@@ -204,7 +204,8 @@ class Leader:
         The counters that it returns include every row that was acknowledged before the move.
         """
         unset = self._clock_is_unset
-        with transaction(self.lease) as (session, counters):
+        # The announcement takes this to the disk, before anything of the cycle is served.
+        with transaction(self.lease, durable=False) as (session, counters):
             step_ms = 0 if counters.cycle_ms is None else now_ms - counters.cycle_ms
             reopened = open_from_ms < counters.open_from_ms
             counters.cycle, counters.open_from_ms = counters.cycle + 1, open_from_ms

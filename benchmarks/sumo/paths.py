@@ -6,6 +6,7 @@ import polars as pl
 
 from benchmarks.sumo.scenario import Morning, Town
 from roadmirror.matching.matcher import Matcher, sorted_fixes
+from roadmirror.matching.whole_files import sample_long_steps, with_learnt_times
 from roadmirror.observations.batch import Observations
 
 
@@ -16,7 +17,10 @@ class PathScore:
 
 
 def match(town: Town, fixes: pl.DataFrame) -> Observations:
-    return Matcher(town.network).match(sorted_fixes(fixes)).traversals
+    """As ``roadmirror match`` does, with a first pass that learns from any slow trackers."""
+    matcher = Matcher(town.network)
+    matcher = with_learnt_times(matcher, [sample_long_steps(matcher, 1.0, fixes.lazy())])
+    return matcher.match(sorted_fixes(fixes)).traversals
 
 
 def as_table(traversals: Observations) -> pl.DataFrame:

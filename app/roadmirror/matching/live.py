@@ -12,7 +12,7 @@ from itertools import compress
 import numpy as np
 import polars as pl
 
-from roadmirror.arrays import Floats
+from roadmirror.arrays import Floats, Ints
 from roadmirror.cores import usable_cores
 from roadmirror.matching.cleaning import FIX, Outcome, count_outcomes
 from roadmirror.matching.live_fleet import LiveFleet
@@ -49,9 +49,9 @@ class LiveMatcher:
         self._matcher = Matcher(network, usable_cores())
         self._fleet = LiveFleet()
 
-    def use_means(self, mean_s: Floats) -> None:
-        """From now on, judge long steps by these ``(N,)`` mean seconds and not by speed limits."""
-        self._matcher = self._matcher.with_means(mean_s)
+    def use_means(self, mean_s: Floats, visits: Ints | int = 0) -> None:
+        """From now on, judge long steps by these ``(N,)`` means and visits, not by speed limits."""
+        self._matcher = self._matcher.with_means(mean_s, visits)
 
     def step(self, fixes: pl.DataFrame, tracks: Mapping[int, Track], now_ms: int) -> Step:
         """Match newly arrived fixes, and end the traces whose vehicles have fallen silent.

@@ -84,10 +84,10 @@ class Matcher:
         self.roads = part_of(network, RoadIndex)
         self.usual = UsualTimes.of(self.roads)
 
-    def with_means(self, mean_s: Floats | None) -> "Matcher":
-        """A matcher on the same roads that judges long steps by these ``(N,)`` mean seconds."""
+    def with_means(self, mean_s: Floats, visits: Floats | Ints | int = 0) -> "Matcher":
+        """A matcher on the same roads that judges long steps by ``(N,)`` means and visits."""
         other = copy.copy(self)
-        other.usual = UsualTimes.of(self.roads, mean_s)
+        other.usual = UsualTimes.of(self.roads, mean_s, visits)
         return other
 
     def match(

@@ -18,6 +18,7 @@ from roadmirror.matching.road_index import RoadIndex, TurnTable, with_costs
 # The longer a step, the less its ends say of the way, so a metre of path costs this share of what
 # it does in a short step. A turn costs this many times more beside it.
 _PATH_WEIGHT, _TURN_WEIGHT = 0.3, 2.0
+_UNDRIVEN_COST = 0.5  # A road costs this share more while none of the fleet has driven it.
 _SLOWNESS_RANGE = (0.7, 6.0)  # of a usual time over the time at free flow
 # Further rounds fit worse: a fix is likeliest where a vehicle waits, and they learn that chance.
 _ROUNDS = 2
@@ -47,14 +48,17 @@ class UsualTimes:
     turns: TurnTable  # with the costs of a long step
 
     @classmethod
-    def of(cls, roads: RoadIndex, mean_s: Floats | None = None) -> "UsualTimes":
-        """``mean_s`` is ``(N,)``, the mean times. Without it, the free-flow times stand in."""
+    def of(
+        cls, roads: RoadIndex, mean_s: Floats | None = None, visits: Floats | Ints | int = 0
+    ) -> "UsualTimes":
+        """``mean_s`` and ``visits`` are ``(N,)``. Without means, the free-flow times stand in."""
         slowness = np.ones(len(roads.free_flow_s))
         if mean_s is not None:
             slowness = (mean_s / np.maximum(roads.free_flow_s, 1e-3)).clip(*_SLOWNESS_RANGE)
         # As with speed limits, drivers prefer quick roads, but less than in proportion.
         dislike = np.sqrt(slowness / np.median(slowness))
-        cost_per_m = _PATH_WEIGHT * roads.turns.cost_per_m * dislike
+        doubt = 1 + _UNDRIVEN_COST / np.sqrt(1 + np.asarray(visits, float))
+        cost_per_m = _PATH_WEIGHT * roads.turns.cost_per_m * dislike * doubt / doubt.min()
         turn_cost = np.rint(_PATH_WEIGHT * _TURN_WEIGHT * roads.turns.turn["cost"])
         turns = with_costs(roads.turns, cost_per_m, turn_cost)
         return cls(slowness * roads.free_flow_s, turns)

@@ -60,7 +60,8 @@ def with_learnt_times(matcher: Matcher, samples: Iterable[LongSteps | None]) -> 
     """The matcher for the second pass, from the first pass over each share."""
     if not (found := [sample for sample in samples if sample is not None]):
         return matcher
-    return matcher.with_means(learn_means(matcher.roads, LongSteps.concat(found)))
+    steps = LongSteps.concat(found)
+    return matcher.with_means(learn_means(matcher.roads, steps), steps.driven.sum(axis=0))
 
 
 def match_share(matcher: Matcher, fraction: float, *frames: pl.DataFrame) -> MatchedShare:

@@ -89,7 +89,7 @@ class FixMatching:
             self._means = None
         if means is not None and means is not self._means:
             _, middle_s, _ = means.through_the_week.T
-            self._matcher[1].use_means(middle_s)
+            self._matcher[1].use_means(middle_s, means.visits)
             self._means = means
         tracks = {vehicle: Track(*track) for vehicle, track in pending.tracks.items()}
         step = self._matcher[1].step(pending.fixes, tracks, pending.until_ms)

@@ -44,11 +44,14 @@ def on_cores(work: Callable[[Piece], Result], pieces: Sequence[Piece]) -> list[R
 
 @cache
 def _pool_of(process: int) -> ThreadPoolExecutor:
-    """Starting a thread takes as long as a piece, so they are kept. A fork needs its own."""
+    """The process's thread pool. It is kept, since a thread takes as long to start as a piece.
+
+    ``process`` is only the cache's key, so that a forked child makes a pool of its own.
+    """
     return ThreadPoolExecutor(_MOST_THREADS - 1, "cores")
 
 
 def runs_of(size: int, most: int) -> list[slice]:
-    """Split ``range(size)`` evenly into runs of at most so many rows. There is at least one."""
+    """Split ``range(size)`` evenly into one or more slices of at most ``most`` rows."""
     count = max(-(-size // most), 1)
     return [slice(size * run // count, size * (run + 1) // count) for run in range(count)]

@@ -3,6 +3,9 @@
 A witness's *delay* in an area and slot is tanh of the log of its seconds over its usual seconds.
 The area's delay is artanh of the mean of those. So one witness moves it little however slow it
 is, and many that agree move it all the way.
+
+In the shapes of arrays, *ages* counts slots back from the present one, whose age is 0. The city is
+two areas: its streets and its motorways.
 """
 
 from typing import Any, NamedTuple
@@ -34,8 +37,8 @@ _BASE_SCATTER = 0.6  # in an unusual slowdown, log times scatter by up to this s
 _TREND_MIN = 20
 _RISE_SHARE, _MOST_RISE, _FALL_SHARE, _MOST_FALL = 1.3, 0.1, 0.7, 0.06
 _SPARE_SLOTS = 24  # The sums have room for this many more slots, and are then made anew.
-# An area's sums in a slot: of its witnesses' weights, of their weighted delays, of the squares of
-# those, and the number of its segments that have a vote.
+# An area's sums in a slot: of its witnesses' weights, of their weighted delays, of their weighted
+# squared delays, and the number of its segments that have a vote.
 _WEIGHT, _DELAYS, _SQUARES, _ROADS = range(4)
 
 # What one witness drove in one area and slot. The sums are exact enough to be taken out again.
@@ -97,7 +100,7 @@ class AreaDelays:
         return self._filled + votes <= self._room and slot < self._first_slot + len(self._on_road)
 
     def add(self, votes: np.ndarray, sign: float = 1.0) -> None:
-        """A sign of -1 takes the votes out again."""
+        """Add an array of ``VOTE`` to the sums. A sign of -1 takes the votes out again."""
         (of_city, of_district), (city, district) = self._sums, self._areas
         _count_roads(
             self._on_road, of_city, of_district, city, district, votes, self._first_slot, int(sign)
@@ -159,10 +162,12 @@ def _tier(mean: Floats, scatter: Floats, heard: Floats, centre: float) -> Tier:
 
 @kernel
 def _add_unusual(tier: Tier, usual: np.float32, least_consensus: np.float32, base: Floats) -> None:
-    """Add to the base what it still lacks of a tier's delay, as far as that is unusual.
+    """Add the unusual part of the gap between a tier's delay and ``base`` to ``base``, in place.
 
-    Nothing is unusual within the usual range, and nearly all of a delay far beyond it. The
-    witnesses must also have a *consensus*: a few long queues on a freeway do not slow a district.
+    ``base`` is ``(districts, ages)`` in log time. A gap within ±``usual`` adds nothing, and one far
+    beyond it is added nearly whole. The witnesses must also have a *consensus*, so that a few long
+    queues on a freeway do not slow a district. The gap counts from ``least_consensus`` on, and in
+    full at twice that.
     """
     delay, common, scatter, heard, _ = tier
     one = np.float32(1)
@@ -189,7 +194,14 @@ def _count_roads(
     first_slot: int,
     sign: int,
 ) -> None:
-    """Update each area's count of the segments that have a vote in a slot."""
+    """Update each area's count of the segments that have a vote in a slot.
+
+    Args:
+        on_road: ``(slots, N)``, the number of votes. Slots count from ``first_slot``.
+        of_city, of_district: ``(areas, slots, 4)``, each tier's sums.
+        city, district: ``(N,)``, each segment's area in that tier.
+        sign: 1 to add the votes, or -1 to take them out.
+    """
     for vote in votes:
         column, segment = vote["slot"] - first_slot, vote["segment"]
         if column >= 0:
@@ -210,10 +222,11 @@ def _add(
     first_slot: int,
     sign: float,
 ) -> int:
-    """Add votes to their cells and to the ``(areas, slots, 4)`` sums, and count the new cells.
+    """Add votes to one tier's ``(areas, slots, 4)`` sums, and return how many cells are new.
 
-    A witness's delay depends on all that it drove in the area and slot. So its old delay is taken
-    out of the sums, its cell is updated, and its new delay is put in.
+    ``cells`` is a hash table of ``_CELL``, and ``area`` and ``level`` are ``(N,)``. A witness's
+    delay depends on all that it drove in the area and slot. So its old delay is taken out of the
+    sums, its cell is updated, and its new delay is put in.
     """
     filled = 0
     for vote in votes:
@@ -261,14 +274,20 @@ def _follow(
     kept: float,
     prior: float,
 ) -> Floats:
-    """``(3, areas, ages)``: each area's faded mean delay, its scatter, and how well it is heard.
+    """Average each area's witnesses over the slots, with weights that fade with age.
 
-    Each witness counts by how it differed from the ``parent`` area in its own slot. An area also
-    hears its neighbours, which ``first``, ``lender`` and ``share`` give as a sparse matrix.
+    Each witness counts by how it differed from the parent area in its own slot.
 
     Args:
         sums: ``(areas, slots, 4)``, in which ``now`` is the present slot's column.
+        first, lender, share: A CSR matrix of how much each area's witnesses count for another.
+        parent: ``(areas, ages)``, the city's mean delay for a district, and 0 for the city.
+        centre: The witnesses' mean delay in usual traffic, which is taken out.
         kept: The share of a witness's weight that is left after one slot.
+        prior: The weight, in witnesses, that holds an area to its parent.
+
+    Returns:
+        ``(3, areas, ages)``: the mean delay before artanh, and ``Tier.scatter`` and ``Tier.heard``.
     """
     out = np.empty((3, *parent.shape), np.float32)
     flat, pooled = sums.reshape(len(sums), -1), np.empty(sums.shape[1:])

@@ -44,7 +44,7 @@ def learn_levels(model: Model, votes: Votes, slot: int) -> Floats:
 
 @kernel
 def _sums(lists: VoteLists, slot: int, slot_min: float) -> Floats:
-    """``(N, 3)``: the weight of a segment's votes, their seconds and their usual seconds."""
+    """Return ``(N, 3)`` weighted sums of each segment's votes: of 1, seconds and usual seconds."""
     pool, first, held = lists
     sums = np.zeros((len(held), 3), np.float32)
     for segment in range(len(held)):
@@ -63,8 +63,10 @@ def _sums(lists: VoteLists, slot: int, slot_min: float) -> Floats:
 
 @kernel
 def _steps(sums: Floats, seen: Ints, level: Floats, group: Ints, prior_s: float) -> Floats:
-    """The log ratio of each group's seconds to those that ``level`` expects.
+    """Return ``(groups,)``: the log ratio of each group's seconds to what ``level`` expects.
 
+    ``sums`` comes from ``_sums``, and ``seen`` lists the segments that have any weight in it.
+    ``level`` and ``group`` are ``(N,)``. ``prior_s`` seconds on both sides shrink the ratio to 1.
     A segment with few votes counts as little over twice its expected time at most.
     """
     totals = np.full((group.max() + 1, 2), prior_s, np.float32)

@@ -64,7 +64,7 @@ class Estimates(NamedTuple):
     high_s: Floats
     typical_s: Floats
     mean_s: Floats
-    factor: Floats  # what the evidence makes of the usual mean
+    factor: Floats  # ``mean_s`` over the usual mean
     belief: Floats  # the chance of being slower than usual
     doubt: Floats  # in log time: the error that comes of an unknown road or an unusual day
     source: Ints  # int8, into SOURCES
@@ -108,7 +108,10 @@ def _layers(model: Model) -> Layers:
 def _estimate(
     known: Known, layers: Layers, asked: Asked, start: int, stop: int, columns: Floats, source: Ints
 ) -> None:
-    """Fill the ``Estimates`` of the rows from ``start`` up to ``stop``, a block at a time."""
+    """Estimate the rows of ``asked`` from ``start`` up to ``stop``, a block at a time.
+
+    It writes the floats of ``Estimates`` to ``columns``, ``(8, asked)``, and fills ``source``.
+    """
     for first in range(start, stop, _BLOCK):
         end = min(first + _BLOCK, stop)
         terms, context, facts = describe(known, asked, first, end)
@@ -120,14 +123,14 @@ def _estimate(
 
 @borrowing
 def _copy(values: np.ndarray, out: np.ndarray) -> None:
-    """This compiles and runs much faster than Numba's assignment to a slice."""
+    """Copy ``values`` to ``out``, much faster than Numba's assignment to a slice would."""
     for at in range(len(values)):
         out[at] = values[at]
 
 
 @kernel
 def _learnt_moves(layers: Layers, inputs: Inputs) -> Floats:
-    """``weigh`` with the perceptron's outputs, which fade out on an unusual day."""
+    """Run the perceptron, fade its outputs on an unusual day, and return what ``weigh`` gives."""
     outputs, base = forward(layers, inputs.context), inputs.facts[BASE]
     trust = _f32(1) / (_f32(1) + base * base / (_HALF_TRUSTED_BASE * _HALF_TRUSTED_BASE))
     for row in range(len(outputs)):
@@ -139,10 +142,11 @@ def _learnt_moves(layers: Layers, inputs: Inputs) -> Floats:
 
 @kernel
 def weigh(inputs: Inputs, outputs: Floats) -> Floats:
-    """``(4, rows)``: the shift of the median and of the mean, and the interval's reach either way.
+    """Sum the weighted terms into the *moves*, ``(4, segments)`` in log time.
 
-    All four are in log time. ``outputs`` are the perceptron's, ``(OUTPUTS, rows)``, or empty if
-    there is none. Each loop is short and runs along a row, so that it uses vector instructions.
+    Their rows are the median's shift, the mean's shift, and the interval's reach down and up.
+    ``outputs`` are the perceptron's, ``(OUTPUTS, segments)``, or empty if there is none. Each loop
+    is short and runs along a row, so that it uses vector instructions.
     """
     terms, _, facts = inputs
     moves = np.zeros((4, terms.shape[1]), np.float32)
@@ -173,7 +177,7 @@ def weigh(inputs: Inputs, outputs: Floats) -> Floats:
 
 @kernel
 def _publish(facts: Floats, moves: Floats) -> tuple[Floats, Ints]:
-    """Make the columns of ``Estimates``: ``(8, rows)`` floats, and the sources.
+    """Turn the facts and ``weigh``'s moves into ``Estimates``: ``(8, segments)``, and sources.
 
     A sensor's reading, or a jam that several vehicles agree on, overrides the weighted terms.
     """

@@ -152,9 +152,11 @@ _READING_MS, _SHARED, _NEWEST = range(3)
 
 @kernel
 def sightings_in(tallies: np.ndarray, slot_start_ms: int) -> Ints:
-    """``(3, N)``: when each segment was last read, last seen by enough vehicles, and last seen.
+    """Return ``(3, segments)``: when the segment of each ``TALLY`` was last observed.
 
-    The first row is in milliseconds from the start of the slot, and the other two are slots.
+    Row 0 is its newest reading, in milliseconds from the start of the slot. Row 1 is the latest
+    slot since which enough vehicles were seen, and row 2 the slot of its newest witness. Each may
+    be ``NEVER``.
     """
     sightings = np.empty((3, len(tallies)), np.int32)
     for at, own in enumerate(tallies):
@@ -167,7 +169,7 @@ def sightings_in(tallies: np.ndarray, slot_start_ms: int) -> Ints:
 def _ages_s(sightings: Ints, now_ms: int, slot_ms: int) -> Floats:
     """Each segment's ``observed_age_s``, or NaN.
 
-    A reading's age is exact. The vehicles' age is in whole slots, so that none can be followed.
+    A reading's age is exact. The vehicles' age is in whole slots, so that no vehicle can be traced.
     """
     ages_s, slot = np.empty(sightings.shape[1], np.float32), now_ms // slot_ms
     read_ms, shared = sightings[_READING_MS], sightings[_SHARED]

@@ -204,7 +204,10 @@ def _copy(tallies: np.ndarray) -> np.ndarray:
 
 @kernel
 def _keep_unmoved(new: Floats, old: Floats, tolerance: float) -> Ints:
-    """Reset the values that moved by less than the tolerance, and return the rows of the others."""
+    """Return the rows where ``new`` differs from ``old`` by more than ``tolerance``.
+
+    In all other rows, ``new`` is overwritten with ``old``. Both are ``(N,)``.
+    """
     moved, count = np.empty(len(new), np.int32), 0
     for row in range(len(new)):
         if abs(new[row] - old[row]) > tolerance:

@@ -37,8 +37,8 @@ TALLY = np.dtype(
         ("last_slot", "<i4"),
         ("jam", "<f4"),  # the log ratio to the usual time that several vehicles agree on
         ("jam_trust", "<f4"),  # from 0 to 1
-        ("reading", "<f4"),  # the log time that sensors read in this slot, or NaN
-        ("shared_slot", "<i4"),  # the last slot from which on enough vehicles were seen to tell
+        ("reading", "<f4"),  # the log seconds that sensors read in this slot, as read; or NaN
+        ("shared_slot", "<i4"),  # the latest slot since which ``min_vehicles`` vehicles were seen
         ("reading_ms", "<i8"),  # the time of the newest reading, or NEVER
     ]
 )
@@ -82,9 +82,10 @@ class Setting(NamedTuple):
 
 @kernel
 def tally(lists: VoteLists, segments: Ints, setting: Setting, tallies: np.ndarray) -> Floats:
-    """Write those segments' rows of ``tallies``.
+    """Tally the votes of ``segments`` into their rows of ``tallies``, ``(N,)`` of ``TALLY``.
 
     Returns the evidence on their spins, ``(3, segments)``: the fields, the pins and the targets.
+    These are the tallies' ``drift``, ``pin`` and ``score``.
     """
     ratios = np.empty(2 * max(setting.min_vehicles, _LEAST_TO_AGREE), np.float32)
     spins = np.empty((3, len(segments)), np.float32)
@@ -137,7 +138,11 @@ def own_base(base: np.float32, timed_row: int) -> np.float32:
 
 @borrowing
 def widening(scatter: np.float32, spread: np.float32) -> tuple[np.float32, np.float32]:
-    """By what factor a base's scatter widens a profile, and how far that lowers its median."""
+    """Return the factor by which a base widens a profile, and the log time its median drops by.
+
+    ``scatter`` is the base's variance, and ``spread`` the profile's standard deviation, both in log
+    time. The median drops so that the mean stays.
+    """
     if scatter == 0:
         return _f32(1), _f32(0)
     added = min(scatter, _f32(2) * spread * spread)
@@ -146,7 +151,7 @@ def widening(scatter: np.float32, spread: np.float32) -> tuple[np.float32, np.fl
 
 @borrowing
 def _shift(setting: Setting, segment: int, slot: int) -> np.float32:
-    """The log of the factor that the level and the areas put on a segment in a slot."""
+    """The log of the factor that its level and its base put on a segment in a slot."""
     base = setting.base[setting.district[segment], setting.slot - slot]
     return _f32(setting.level[segment] + own_base(base, setting.timed_row[segment]))
 
@@ -157,9 +162,11 @@ def _find_agreement(
 ) -> tuple[float, float]:
     """Find what a majority of the last few vehicles agree on, and write any jam to ``out``.
 
-    One vehicle's time counts only within the segment's profile. Agreement can show a standstill,
-    even if the history never saw one. Returns the log ratios between which a sensor's reading
-    does not contradict the vehicles.
+    The votes are ``pool[start:end]``, and ``out`` is the segment's ``TALLY``, which also gets its
+    ``shared_slot`` and ``reading_ms`` here. ``ratios`` is scratch space, and half its length is the
+    number of vehicles that must agree. They can show a standstill that the history never saw.
+
+    Returns the log ratios to the usual time between which a reading does not contradict them.
     """
     needed, vehicles, recent = len(ratios) // 2, 0, 0
     newest = slow_slot = NEVER
@@ -213,6 +220,8 @@ def _filter(
     The hidden state is the delay that all witnesses share, and its variance is the unit of all
     variances here. Between votes, the state fades towards typical. Each vote then moves it by the
     Kalman gain. The pin is the sum of the votes' weights in the state.
+
+    ``credible`` is the range of readings that ``_find_agreement`` returned.
     """
     shape, district, one, zero = setting.shape, setting.district[segment], _f32(1), _f32(0)
     fading = setting.fading
@@ -310,8 +319,8 @@ def _combine(pool: np.ndarray, start: int, last: int, usual: float) -> tuple[np.
     """Combine the readings in the slot of row ``last``: their median log time and their vehicles.
 
     Each reading counts by the vehicles that it averages. An even split has two medians. The result
-    is then their mean, but it stays close to the one nearer to ``usual``, so that one wild value
-    cannot rule a pair.
+    is then their mean, but it stays close to the one nearer to the log time ``usual``, so that
+    one wild value cannot rule a pair.
     """
     first, readings, count = last + 1, 0, 0
     while first > start and pool[first - 1]["slot"] == pool[last]["slot"]:

@@ -47,7 +47,7 @@ LOG_ODDS_90 = np.float32(np.log(9))
     LOG_ODDS,  # of the spin
     JAM_TIME,  # the time that several vehicles agree on
     JAM_TRUST,  # how far that time counts, from 0 to 1
-    READING,  # NaN unless a sensor's reading stands in this slot
+    READING,  # as read, so with the base; NaN unless a sensor's reading stands in this slot
     DOUBT,  # the standard error that ignorance and an unusual day add
     SEEN,  # 1 if enough vehicles were seen in this slot to tell of them
 ) = range(15)
@@ -71,7 +71,10 @@ class Inputs(NamedTuple):
 
 
 class Known(NamedTuple):
-    """The model's and the evidence's arrays, as a kernel takes them."""
+    """The model's and the evidence's arrays, as a kernel takes them.
+
+    ``Evidence``, ``Nest`` and the tallies' ``Setting`` give the shapes of those of the same names.
+    """
 
     slot: int
     slot_min: float
@@ -94,8 +97,8 @@ class Known(NamedTuple):
     free_flow_s: Floats
     visits: Ints
     ignorance: float
-    mean_table: Ints
-    knot_table: Ints
+    mean_table: Ints  # ``Means.table``
+    knot_table: Ints  # ``Profiles.table``
 
     @classmethod
     def of(cls, model: Model, evidence: Evidence) -> "Known":
@@ -192,7 +195,11 @@ def _fill(
     out: Floats,
     facts: Floats,
 ) -> None:
-    """Write the facts, and into ``out`` the context before any of it is compressed."""
+    """Fill ``facts``, and fill ``out`` with the context before any of it is compressed.
+
+    Those two have a column for each of ``segments``, and the other arrays have a row for each.
+    ``knots`` and ``log_means`` are in log seconds, and ``heard`` is from ``_hear_neighbours``.
+    """
     one, zero = _f32(1), _f32(0)
     slot, lead_min = -1, zero
     left = hours_left = base_left = area_left = jam_left = one
@@ -308,10 +315,13 @@ def _hear_neighbours(known: Known, segments: Ints, heard: Floats) -> None:
 
 @borrowing
 def _beyond(own: np.float32, nearby: np.float32, support: np.float32) -> np.float32:
-    """How far the readings say that a segment is slower than its profile's slowest knot.
+    """The log time by which witnesses show a segment to be slower than its slowest knot, or 0.
+
+    ``own`` is how far its newest witness lay beyond that knot. ``nearby`` is the same of its
+    neighbours, as a weighted sum whose weights add up to ``support``.
 
     This counts before any learning, since a history without jams can teach nothing about them. A
-    lone reading may be of a vehicle that stopped, so it counts in full only if neighbours agree.
+    lone witness may be a vehicle that stopped, so it counts in full only if neighbours agree.
     """
     own, nearby = max(own, _f32(0)), max(nearby, _f32(0))
     agreed = min(own, nearby / max(support, _f32(0.05)))

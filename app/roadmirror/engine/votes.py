@@ -25,7 +25,7 @@ VOTE = np.dtype(
         ("slot", "<i4"),
         ("count", "<i4"),  # the vehicles that a sensor's reading averages; 0 for a vehicle's vote
         ("log_time", "<f4"),
-        ("log_usual", "<f4"),  # the log of the segment's usual seconds at that time
+        ("log_usual", "<f4"),  # the log of the mean seconds then; a timed profile's median
         ("score", "<f4"),  # the log-odds of the time's rank in the segment's profile
     ]
 )
@@ -161,7 +161,10 @@ def _newest_ms(lists: VoteLists) -> int:
 
 @kernel
 def _forget(lists: VoteLists, from_ms: int, last_reading_from_ms: int) -> int:
-    """Drop the old votes from the front of each list, and return how many they were."""
+    """Drop the votes from before ``from_ms``, and return how many were dropped.
+
+    A reading that is its segment's only vote is kept back to ``last_reading_from_ms``.
+    """
     pool, first, count = lists
     forgotten = 0
     for segment in range(len(count)):
@@ -178,7 +181,10 @@ def _forget(lists: VoteLists, from_ms: int, last_reading_from_ms: int) -> int:
 
 @kernel
 def _copy(old: VoteLists, new: VoteLists, may_be_hidden: Bools, hidden: Ints) -> int:
-    """Copy the lists end to end, but for the hidden vehicles' votes. Return the votes copied."""
+    """Copy the lists end to end without the ``hidden`` vehicles, and count the votes copied.
+
+    ``hidden`` is sorted. ``may_be_hidden`` marks its ids' low bits, which spares most searches.
+    """
     (pool, first, count), (new_pool, new_first, new_count), used = old, new, 0
     for segment in range(len(count)):
         new_first[segment] = used
@@ -193,7 +199,7 @@ def _copy(old: VoteLists, new: VoteLists, may_be_hidden: Bools, hidden: Ints) ->
 
 @borrowing
 def _is_among(vehicle: int, vehicles: Ints) -> bool:
-    """A binary search in the sorted ``vehicles``."""
+    """Whether the vehicle is in ``vehicles``, which must be sorted and not empty."""
     low, high = 0, len(vehicles) - 1
     while low < high:
         middle = (low + high) >> 1
@@ -240,5 +246,5 @@ def _merge(lists: VoteLists, used: int, news: np.ndarray) -> tuple[np.ndarray, n
 
 @borrowing
 def _is_newer(vote: Any, other: Any) -> bool:
-    """Ties are broken by witness, so that the order of arrival never matters."""
+    """Whether ``vote`` sorts after ``other``. The witness breaks a tie, not the arrival order."""
     return bool((vote["time_ms"], other["witness"]) > (other["time_ms"], vote["witness"]))

@@ -56,7 +56,7 @@ def message(
 
 @kernel
 def _sweep_block(layout: Layout, state: SolverArrays, block: int, damping: np.float32) -> float:
-    """Update one block's spins, run by run, and return the largest change of a message.
+    """Update one block's spins, and return the largest relative change of a message.
 
     For each run, it gathers the incoming messages, computes each spin's odds, and writes the
     outgoing messages. The inner loops go across the run's spins, so they use vector instructions.

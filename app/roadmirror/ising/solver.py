@@ -15,7 +15,7 @@ from roadmirror.ising import kernels
 from roadmirror.ising.graph import IsingGraph
 from roadmirror.ising.worklist import spread
 
-# A smaller graph uses one thread, since it is solved in the time that a second takes to wake.
+# A smaller graph uses one thread, since it is solved before another thread would wake.
 _PARALLEL_FROM_SPINS = 30_000
 # Numba's thread pool serves one caller at a time. The others sweep on their own thread.
 _THREAD_POOL = threading.Lock()

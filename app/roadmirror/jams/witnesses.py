@@ -75,7 +75,10 @@ def _votes_on(votes: Votes, rows: Ints) -> tuple[np.ndarray, Ints]:
 
 
 def _slow_drives(stretch: Ints, held: np.ndarray, lost_s: Floats) -> tuple[Ints, Ints]:
-    """The stretch and the last slot of each vehicle whose ``lost_s`` on a stretch sum to over 0."""
+    """Find the vehicles whose ``lost_s`` add up to more than 0 over a stretch.
+
+    The arrays have a row for each vote. Returns the stretch and the last slot of each such drive.
+    """
     order = np.lexsort((held["witness"], stretch))
     stretch, witness = stretch[order], held["witness"][order]
     is_first = np.ones(len(order), bool)

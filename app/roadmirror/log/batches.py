@@ -42,7 +42,7 @@ class Batch:
     """Observations by segment id, each with the key of the network that it was made on."""
 
     segment_ids: list[str]
-    readings: NDArray[Any]
+    readings: NDArray[Any]  # of ``_READING``: the other columns, for vehicles and sensors alike
     network_keys: Ints
 
     @classmethod

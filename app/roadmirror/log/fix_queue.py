@@ -54,7 +54,10 @@ def append(session: Session, counters: Counters, fixes: pl.DataFrame) -> int:
 
 
 def read_pending(session: Session, last_fix: int, now_ms: int, about: int) -> Pending | None:
-    """The oldest work for the matcher: ``about`` so many fixes, and as many tracks that are due."""
+    """Read the oldest work for the matcher, or return None if there is none.
+
+    ``about`` is roughly the most fixes, and the most due tracks, that are read at once.
+    """
     due = "SELECT due_ms FROM tracks WHERE due_ms <= ? ORDER BY due_ms LIMIT 1 OFFSET ?"
     cuts = [(due_ms, _LAST_VEHICLE) for (due_ms,) in session.run(due, now_ms, about)]
     fixes = session.run(
@@ -82,7 +85,7 @@ def read_pending(session: Session, last_fix: int, now_ms: int, about: int) -> Pe
 
 
 def _table(rows: Sequence[tuple[object, ...]], schema: pl.Schema) -> pl.DataFrame:
-    """Polars takes columns three times as fast as rows."""
+    """Make a frame of rows. They are transposed, as Polars takes columns three times as fast."""
     return pl.DataFrame(list(zip(*rows, strict=True)) or None, schema, orient="col")
 
 

@@ -96,7 +96,11 @@ def _scan(
 def _offer(
     found: Candidates, w: int, stretch: Ints, piece: int, offset_m: float, cost: float
 ) -> None:
-    """Add a candidate in order of cost, if it beats that of its stretch, or else the worst."""
+    """Insert a candidate into waypoint ``w``'s row of ``found``, which is sorted by cost.
+
+    It replaces a costlier candidate on the same stretch, or the costliest of a full row.
+    ``stretch`` is ``Pieces.stretch``.
+    """
     slot = 0
     while (
         slot < MAX_CANDIDATES - 1

@@ -202,9 +202,10 @@ def _parked(fixes: np.ndarray, position: Floats, follows: Bools) -> Bools:
 def _mark_standstills(
     position: Floats, error_m: Floats, starts: Ints, stops: Ints, parked: Bools
 ) -> None:
-    """Set ``parked`` for each window of fixes, from a start up to its stop, that stays in place.
+    """Set ``parked``, ``(F,)``, for the fixes of each window in which the vehicle stays in place.
 
-    A window does so if its two halves have one centre, and most of its fixes lie near that.
+    Window i is the fixes from ``starts[i]`` up to ``stops[i]``. The vehicle stays in place if the
+    window's two halves have one centre, and most of its fixes lie near that.
     """
     for window in range(len(starts)):
         start, stop = starts[window], stops[window]
@@ -234,7 +235,10 @@ def _centre(position: Floats, start: int, stop: int) -> tuple[float, float]:
 
 @kernel
 def _starts_waypoint(position: Floats, error_m: Floats, joined: Bools) -> Bools:
-    """Whether each fix begins a waypoint: it begins a trip, or is far from the last one's mean."""
+    """Whether each fix begins a waypoint, ``(F,)``.
+
+    It does if it is not ``joined`` to the fix before, or lies far from the current waypoint's mean.
+    """
     starts = np.empty(len(joined), np.bool_)
     x, y, size = 0.0, 0.0, 0
     for fix in range(len(joined)):

@@ -50,7 +50,10 @@ class LiveMatcher:
         self._fleet = LiveFleet()
 
     def use_means(self, mean_s: Floats, visits: Ints | int = 0) -> None:
-        """From now on, judge long steps by these ``(N,)`` means and visits, not by speed limits."""
+        """From now on, choose the way over a long step by usual times, and not by speed limits.
+
+        Both arrays are ``(N,)``: each segment's mean seconds, and how often the fleet drove it.
+        """
         self._matcher = self._matcher.with_means(mean_s, visits)
 
     def step(self, fixes: pl.DataFrame, tracks: Mapping[int, Track], now_ms: int) -> Step:

@@ -77,7 +77,7 @@ def sorted_fixes(frame: pl.DataFrame) -> np.ndarray:
 
 
 class Matcher:
-    """Holds only the roads, so threads can share it. Its kernels release the GIL."""
+    """It keeps no state between calls, so threads can share it. Its kernels release the GIL."""
 
     def __init__(self, network: Network, cores: int = 1) -> None:
         self.network, self._cores = network, cores
@@ -85,7 +85,7 @@ class Matcher:
         self.usual = UsualTimes.of(self.roads)
 
     def with_means(self, mean_s: Floats, visits: Floats | Ints | int = 0) -> "Matcher":
-        """A matcher on the same roads that judges long steps by ``(N,)`` means and visits."""
+        """A matcher on the same roads, with the ``UsualTimes`` of these means and visits."""
         other = copy.copy(self)
         other.usual = UsualTimes.of(self.roads, mean_s, visits)
         return other

@@ -25,8 +25,8 @@ def find_outliers(position: Floats, time_ms: Ints, follows: Bools) -> Bools:
     """Whether each fix is an outlier. ``follows`` says which fixes continue the one before.
 
     Each fix is judged against the last good one, so a good fix between two outliers stays.
-    Where fixes alternate between a way and one place, such as a cached position or a mast, the
-    place is what is wrong, even if it came first.
+    Where fixes alternate between a moving vehicle and one fixed place, such as a cached position
+    or a phone mast, those at the fixed place are the outliers, even if one of them came first.
     """
     outlier = np.zeros(len(time_ms), np.bool_)
     good, fix = 0, 0
@@ -79,6 +79,7 @@ def _is_stuck(
 
 @subroutine
 def _is_jump(position: Floats, time_ms: Ints, first: int, second: int) -> bool:
+    """Whether two fixes lie further apart than a vehicle can drive in the time between them."""
     reach_m = _MIN_JUMP_M + MAX_SPEED_MPS * (time_ms[second] - time_ms[first]) / 1000
     return bool(_apart_m(position, first, second) > reach_m)
 

@@ -21,10 +21,13 @@ _MARGIN_M = 50.0  # Fixes this near a junction have a say in when it was passed.
 
 
 class Spans(NamedTuple):
-    """The times whose traversals have been given out: rows ``first[v]`` to ``first[v + 1]``."""
+    """The intervals of time whose traversals have been given out, for each vehicle.
+
+    Vehicle ``v`` has the rows of ``time_ms`` from ``first[v]`` up to ``first[v + 1]``.
+    """
 
     first: Ints
-    time_ms: Ints  # (S, 2), sorted and apart for each vehicle
+    time_ms: Ints  # (spans, 2): from and until. A vehicle's are sorted, and do not overlap.
 
 
 class Progress(NamedTuple):
@@ -70,13 +73,21 @@ def bounds(owner: Ints, vehicles: Ints) -> Ints:
 
 
 def seen_before(arrived: np.ndarray, held: np.ndarray, vehicles: Ints, spans: Spans) -> Bools:
-    """Whether each arrived fix is a repeat: one of its time is ``held``, or a span covers it."""
+    """Whether each arrived fix is a repeat.
+
+    It is if a ``held`` fix of its vehicle has the same time, or if it is older than all of those
+    and a span covers it.
+    """
     vehicle, first = vehicles.searchsorted(arrived["vehicle"]), bounds(held["vehicle"], vehicles)
     return _seen(vehicle, arrived["time_ms"].copy(), first, held["time_ms"].copy(), spans)
 
 
 @kernel
 def _seen(vehicle: Ints, time_ms: Ints, first: Ints, held_ms: Ints, spans: Spans) -> Bools:
+    """The loop of ``seen_before``. ``vehicle`` and ``time_ms`` have a row for each arrived fix.
+
+    The times of vehicle ``v``'s held fixes are ``held_ms[first[v] : first[v + 1]]``.
+    """
     seen = np.empty(len(vehicle), np.bool_)
     for fix, v in enumerate(vehicle):
         start, stop = first[v], first[v + 1]
@@ -210,7 +221,10 @@ def _cutoff(
 
 @borrowing
 def _settled_m(fixes: _Fixes, first: int, last: int, now_ms: int) -> float:
-    """How far along the line no later fix can change the trace from ``first`` to ``last``."""
+    """The metres along the line up to which no later fix can change a trace, or -inf.
+
+    ``first`` and ``last`` are the rows of the trace's first and last fix.
+    """
     settled_m = -np.inf
     for fix in range(first, last + 1):
         time_ms = fixes.time_ms[fix]
@@ -264,13 +278,14 @@ def _append(spans: Spans, v: int, from_ms: int, until_ms: int) -> None:
 
 @borrowing
 def _covers(spans: Spans, v: int, time_ms: float) -> bool:
+    """Whether the time lies in one of vehicle ``v``'s spans."""
     span = _first_from(spans.time_ms[:, 1], spans.first[v], spans.first[v + 1], time_ms)
     return bool(span < spans.first[v + 1] and spans.time_ms[span, 0] <= time_ms)
 
 
 @borrowing
 def _first_from(values: Ints | Floats, start: int, stop: int, least: float) -> int:
-    """The first of the sorted rows ``start`` to ``stop`` that reaches ``least``, or ``stop``."""
+    """Search the sorted ``values[start:stop]`` for the first row ≥ ``least``, or give ``stop``."""
     while start < stop:
         middle = (start + stop) >> 1
         start, stop = (middle + 1, stop) if values[middle] < least else (start, middle)

@@ -38,7 +38,10 @@ def are_shared(standstills: np.ndarray, others: np.ndarray) -> Bools:
 
 @kernel
 def _are_shared(standstills: np.ndarray, others: np.ndarray, start_ms: Ints) -> Bools:
-    """``others`` are sorted by their ``start_ms``, and then by place."""
+    """The loop of ``are_shared``. ``start_ms`` is that column of ``others``.
+
+    ``others`` are sorted by it and then by place, so that copies lie side by side.
+    """
     shared, company = np.empty(len(standstills), np.bool_), np.empty(len(others), np.int64)
     for row, one in enumerate(standstills):
         first = np.searchsorted(start_ms, one["start_ms"] - COMPANY_MS)
@@ -66,7 +69,7 @@ def _are_shared(standstills: np.ndarray, others: np.ndarray, start_ms: Ints) -> 
 
 @borrowing
 def _is_copy(one: Any, other: Any) -> bool:
-    """One vehicle may report under several ids, which then stand at the same time and place."""
+    """Whether two standstills have one start and place, as when a vehicle has several ids."""
     return bool(
         one["start_ms"] == other["start_ms"] and one["x"] == other["x"] and one["y"] == other["y"]
     )
@@ -123,7 +126,11 @@ def during(stops: np.ndarray, vehicle: Ints, time_ms: Ints, travel_time_s: Float
 def _during(
     owner: Ints, from_ms: Ints, until_ms: Ints, vehicle: Ints, entered_ms: Floats, left_ms: Ints
 ) -> Bools:
-    """The first three arrays are the stops', sorted by vehicle and time."""
+    """The loop of ``during``, which returns a flag for each traversal.
+
+    The first three arrays describe the stops, sorted by vehicle and time. The last three describe
+    the traversals.
+    """
     touched = np.empty(len(vehicle), np.bool_)
     for row, own in enumerate(vehicle):
         first, stop = np.searchsorted(owner, own), np.searchsorted(owner, own, "right")

@@ -38,7 +38,7 @@ def steady(time_ms: Ints, along_m: Floats, trace: Ints) -> Floats:
 
 @kernel
 def never_falling(values: Floats) -> Floats:
-    """Isotonic regression: each run that would fall is pooled into its mean.
+    """Return the non-decreasing values nearest to these: isotonic regression, by pooling.
 
     SciPy has it too, but importing that takes longer than matching a small file.
     """

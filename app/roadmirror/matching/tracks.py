@@ -30,7 +30,7 @@ class Track(NamedTuple):
 
 
 def unpack_tracks(tracks: Iterable[Track | None]) -> tuple[np.ndarray, Spans]:
-    """The fixes and the spans of some vehicles, end to end."""
+    """Return the tracks' fixes as one array of ``FIX``, and their spans, in the tracks' order."""
     parts = [_parts(track.data if track else b"") for track in tracks]
     first = np.cumsum([0, *(len(spans) // _SPAN_BYTES for spans, _ in parts)])
     spans_ms = np.frombuffer(bytearray().join(spans for spans, _ in parts), "<i8").reshape(-1, 2)
@@ -38,7 +38,7 @@ def unpack_tracks(tracks: Iterable[Track | None]) -> tuple[np.ndarray, Spans]:
 
 
 def _parts(data: bytes) -> tuple[bytes, bytes]:
-    """The bytes of a track's spans, and those of its fixes in today's format.
+    """The bytes of a track's spans, and those of its fixes in the current format.
 
     A track of an unknown format is forgotten, which costs its vehicle a segment or two.
     """

@@ -51,7 +51,10 @@ class UsualTimes:
     def of(
         cls, roads: RoadIndex, mean_s: Floats | None = None, visits: Floats | Ints | int = 0
     ) -> "UsualTimes":
-        """``mean_s`` and ``visits`` are ``(N,)``. Without means, the free-flow times stand in."""
+        """Cost the roads by each segment's mean seconds and the fleet's visits, both ``(N,)``.
+
+        Quick roads and often driven ones cost less. Without means, the free-flow times stand in.
+        """
         slowness = np.ones(len(roads.free_flow_s))
         if mean_s is not None:
             slowness = (mean_s / np.maximum(roads.free_flow_s, 1e-3)).clip(*_SLOWNESS_RANGE)

@@ -160,7 +160,10 @@ def _decode(
     queue: _Queue,
     placed: Placements,
 ) -> list[int]:
-    """Run Viterbi over all waypoints. Fills ``placed``, and returns the segments of all paths."""
+    """Run Viterbi over all waypoints. Fills ``placed``, and returns the segments of all paths.
+
+    ``alive``, ``labels`` and ``queue`` are scratch space. All costs are in ``COST_UNIT``.
+    """
     segments = [0][:0]  # Numba takes an empty list's type from such an example.
     tree = [(0, 0, 0, 0)][:0]
     count = len(lattice.limit_m)
@@ -196,7 +199,10 @@ def _start(lattice: _Lattice, w: int, alive: _Hypotheses, tree: Tree) -> None:
 
 @borrowing
 def _stay(turns: TurnTable, lattice: _Lattice, w: int, alive: _Hypotheses) -> float:
-    """Reach the candidates of ``w`` without leaving a segment. Returns the least cost."""
+    """Cost each candidate of waypoint ``w`` from the hypotheses that are on its segment already.
+
+    It writes ``w``'s row of ``alive``, and returns the least cost, or infinity.
+    """
     old, new, best = (w - 1) % 2, w % 2, np.inf
     for k in range(MAX_CANDIDATES):
         segment, offset_m = lattice.segment[w, k], lattice.offset_m[w, k]
@@ -274,7 +280,7 @@ def _search(
 def _bounds(
     turns: TurnTable, lattice: _Lattice, w: int, alive: _Hypotheses, best: float
 ) -> tuple[float, float]:
-    """The costs from which on a path can better no candidate of ``w`` within the beam.
+    """Return two costs at which a path is dropped, since it can improve no candidate of ``w``.
 
     The first bounds the path's cost so far. The second bounds that cost plus the least that the
     straight line to the waypoint can cost. It allows for a candidate that lies short of the
@@ -297,7 +303,10 @@ def _bounds(
 def _set_out(
     turns: TurnTable, lattice: _Lattice, w: int, alive: _Hypotheses, queue: _Queue, least: float
 ) -> int:
-    """Queue each hypothesis at the end of its segment. Returns how many were near enough."""
+    """Queue each hypothesis of ``w - 1`` at the end of its segment, if ``w`` is within reach.
+
+    ``least`` is the cost of the queue's first bucket. Returns how many were queued.
+    """
     old, added = (w - 1) % 2, 0
     for j in range(MAX_CANDIDATES):
         if alive.cost[old, j] < np.inf:
@@ -321,7 +330,11 @@ def _enter(
     length_m: float,
     cost_per_m: float,
 ) -> float:
-    """Drive on to the candidates on a segment that was just entered. Returns the least cost."""
+    """Write ``alive.entering_cost`` for the candidates on a segment that a path has just entered.
+
+    ``entry_cost`` and ``length_m`` are the path's, up to the segment's start. Returns the least
+    cost that was written, or infinity.
+    """
     best = np.inf
     for k in range(MAX_CANDIDATES):
         offset_m = lattice.offset_m[w, k]
@@ -341,6 +354,7 @@ def _left_m(lattice: _Lattice, w: int, end_x: float, end_y: float) -> float:
 
 @borrowing
 def _bucket(extra_cost: float) -> int:
+    """The queue's bucket for a path that costs this much more than the cheapest hypothesis."""
     return int(min(max(extra_cost / _BUCKET_COST, 0.0), _BUCKETS - 1))
 
 
@@ -399,7 +413,10 @@ def _advance(
 def _finish(
     alive: _Hypotheses, row: int, tree: Tree, segments: list[int], placed: Placements
 ) -> None:
-    """End a trace: append its best path to ``segments``, and place its waypoints on it."""
+    """End a trace: append its best path to ``segments``, and place its waypoints on it.
+
+    ``row`` is the row of ``alive`` that holds the trace's last waypoint.
+    """
     best = 0
     for k in range(MAX_CANDIDATES):
         if alive.cost[row, k] < alive.cost[row, best]:

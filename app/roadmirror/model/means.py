@@ -36,7 +36,7 @@ class Means:
 
     @cached_property
     def through_the_week(self) -> Floats:
-        """``(N, 3)``: each segment's least, middle and most seconds."""
+        """``(N, 3)``: the least, the geometric mean and the most of each segment's mean seconds."""
         steps = self.table.min(axis=0), self.table.mean(axis=0), self.table.max(axis=0)
         return np.exp(unpacked(np.column_stack(steps)))
 
@@ -49,7 +49,11 @@ class Means:
 
 @kernel
 def log_means_at(table: Ints, segments: Ints, periods: Floats) -> Floats:
-    """Interpolate the packed log means within each day, and return log seconds."""
+    """Return each segment's mean in log seconds, at its own entry of ``periods``.
+
+    ``table`` is ``Means.table``. A period is fractional, as ``Calendar.periods`` gives it. Means
+    are interpolated between the middles of periods, but never across the end of a day.
+    """
     logs = np.empty(len(segments), np.float32)
     period, before, share = np.float32(-1), 0, np.float32(0)
     for row in range(len(segments)):

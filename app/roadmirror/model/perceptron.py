@@ -57,7 +57,10 @@ class Perceptron:
 
 @kernel
 def forward(layers: Layers, inputs: Floats) -> Floats:
-    """A perceptron's ``(outputs, cases)`` for ``(inputs, cases)``. ``NO_LAYERS`` gives no rows."""
+    """Run a perceptron from ``(inputs, cases)`` to ``(outputs, cases)``.
+
+    The outputs fade for a case outside the trained ranges. ``NO_LAYERS`` gives no outputs.
+    """
     limits, widths, weights, biases = layers
     if not len(widths):
         return np.empty((0, inputs.shape[1]), np.float32)
@@ -79,6 +82,7 @@ def _tiled(array: Floats) -> Floats:
 
 @borrowing
 def _whole_tiles(size: int) -> int:
+    """Round a size up to a multiple of ``_TILE``."""
     return size + -size % _TILE
 
 
@@ -86,6 +90,7 @@ def _whole_tiles(size: int) -> int:
 def _multiply(weights: Floats, units: Floats, biases: Floats, sums: Floats) -> None:
     """Write ``weights @ units`` plus each row's bias to ``sums``.
 
+    ``weights`` is ``(outputs, inputs)``, both in whole tiles, and ``units`` is ``(inputs, cases)``.
     Four rows of a tile's weights stay in registers while the cases go by. On matrices this small,
     that is over twice as fast as BLAS.
     """
@@ -107,7 +112,7 @@ def _multiply(weights: Floats, units: Floats, biases: Floats, sums: Floats) -> N
 
 @subroutine
 def _tile(array: Floats, first: int) -> tuple[Any, ...]:
-    """Eight rows or numbers as a tuple, which the compiler can keep in registers."""
+    """The eight rows or numbers from ``first`` on, as a tuple that can stay in registers."""
     a = array[first:]
     return a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7]
 
@@ -142,9 +147,10 @@ def _fade(sums: Floats, trust: Floats) -> None:
 
 @kernel
 def standardised(inputs: Floats, limits: Floats) -> tuple[Floats, Floats]:
-    """Map each input's trained range to -2..2, and hold it there. Zeros fill up the last tile.
+    """Scale ``(inputs, cases)`` so that each input's ``limits`` become -2 and 2, and clip it.
 
-    Also returns the trust in each case: 1 within all the ranges, and less the further outside.
+    Returns that array, with rows of zeros added up to a whole tile, and the trust in each case,
+    ``(cases,)``. The trust is 1 within all the limits, and falls towards 0 outside them.
     """
     scaled = np.empty((_whole_tiles(len(inputs)), inputs.shape[1]), np.float32)
     scaled[len(inputs) :].fill(0)

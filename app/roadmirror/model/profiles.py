@@ -109,7 +109,12 @@ def mean_of(knots: Floats) -> Floats:
 def knots_at(
     shape: Floats, row_of: Ints, table: Ints, segments: Ints, phases: Ints, log_mean: Floats
 ) -> Floats:
-    """Scale each segment's shape by its mean, or interpolate its table between two cells."""
+    """Return ``(segments, KNOTS)`` in log seconds: each segment's profile at its own phase.
+
+    The first three arrays are ``Profiles.shape``, ``row`` and ``table``, and the last three have a
+    row for each segment asked. A segment in the table is interpolated between two cells. Any other
+    has its shape shifted by ``log_mean``.
+    """
     knots = np.empty((len(segments), KNOTS), np.float32)
     for at in range(len(segments)):
         segment = np.uint32(segments[at])
@@ -162,7 +167,7 @@ def quantile_of(knots: Floats, row: int, score: np.float32) -> np.float32:
 
 @kernel
 def encode(knots: Floats, log_time: Floats) -> Floats:
-    """``score_of``, row by row."""
+    """The score of each log time, ``(rows,)``, in its own row of ``(rows, KNOTS)`` knots."""
     scores = np.empty(len(knots), np.float32)
     for row in range(len(knots)):
         scores[row] = score_of(knots, row, np.float32(log_time[row]))
@@ -171,7 +176,7 @@ def encode(knots: Floats, log_time: Floats) -> Floats:
 
 @kernel
 def decode(knots: Floats, scores: Floats) -> Floats:
-    """``quantile_of``, row by row."""
+    """The log time of each score, ``(rows,)``, in its own row of ``(rows, KNOTS)`` knots."""
     log_time = np.empty(len(knots), np.float32)
     for row in range(len(knots)):
         log_time[row] = quantile_of(knots, row, np.float32(scores[row]))

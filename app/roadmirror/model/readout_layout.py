@@ -19,7 +19,7 @@ import numpy as np
     LAST_EXCESS,
     NEARBY_EXCESS,  # of the neighbours' newest witnesses
     NEARBY_HOURS,  # the neighbours' delay over the last hours
-    BEYOND,  # how far readings lie beyond anything in the profile
+    BEYOND,  # how far witnesses lie beyond anything in the profile
     SETTLED,  # the mean lies above the median for the jams that a witness has now ruled out
     CITY_DELAY,
     DISTRICT_DELAY,

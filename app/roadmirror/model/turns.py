@@ -77,6 +77,7 @@ def angles_deg(network: Network, first: Ints, second: Ints) -> Floats:
 
 @kernel
 def _rows(starts: Ints, pairs: Ints, first: Ints, second: Ints) -> Ints:
+    """The loop of ``Turns.rows``. The turns out of segment s begin at row ``starts[s]``."""
     rows = np.full(len(first), -1, np.int32)
     for at, segment in enumerate(first):
         if 0 <= segment < len(starts) - 1:

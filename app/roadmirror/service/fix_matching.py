@@ -24,7 +24,7 @@ class Goal(NamedTuple):
 
     last_fix: int
     now_ms: int
-    requests: int  # for cycles, which may be answered once it is reached
+    requests: int  # clients' requests for a cycle, which may be answered once the goal is reached
     set_at_s: float
 
 
@@ -44,10 +44,10 @@ class FixMatching:
     def match(
         self, network: Network, counters: Counters, now_ms: int, means: Means | None = None
     ) -> Goal | None:
-        """Take a turn at the fixes that are stored and were made up to ``now_ms``.
+        """Match the stored fixes that were made up to ``now_ms``, for about ``_TURN_S`` at most.
 
         The model's ``means`` choose the way between the fixes of slow trackers. Returns the goal
-        that was reached, which may be of an earlier turn, or else None.
+        that was reached, which an earlier call may have set, or None if work is left.
         """
         started_s = time.monotonic()
         goal, unfinished = self._goal, None
@@ -63,7 +63,7 @@ class FixMatching:
             self._goal = unfinished  # A matcher that raises must not hold the late window open.
 
     def problems(self) -> dict[str, str]:
-        """Any thread may ask."""
+        """The matcher's problems, as messages by code. Any thread may call this."""
         found, goal = self._losses.problems() if self._losses else {}, self._goal
         if goal and time.monotonic() - goal.set_at_s >= _LONG_BEHIND_S:
             found["matching_behind"] = (

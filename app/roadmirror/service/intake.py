@@ -89,7 +89,10 @@ class Intake:
         self._known_to_have_lines = network
 
     def _refuse_future(self, time_ms: Ints, index: Ints) -> tuple[Bools, list[Rejection]]:
-        """Rows a little ahead wait for their time. With a manual clock, all of them do."""
+        """Return a mask of the rows to keep, and a rejection for each that is too far ahead.
+
+        A row that is a little ahead is kept, and waits for its time. A manual clock keeps all.
+        """
         now_ms = self.clock.now_ms()
         due = (time_ms <= now_ms + self.future_window_ms) | isinstance(self.clock, ManualClock)
         if due.all():

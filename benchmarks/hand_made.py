@@ -24,6 +24,7 @@ VARIANTS = {
     "references": "With counted references",
     "prefetch": "With no prefetch",
     "logs": "With the library's log and exp",
+    "blas": "With BLAS for the perceptrons",
 }
 SMALL, LARGE = 1_000, 100_000
 STEPS, BATCH = 2000, 512
@@ -50,6 +51,16 @@ def take_out(part: str) -> None:
 
         vector_math.log = compiled.inline(lambda x: np.log(np.float32(x)))
         vector_math.exp = compiled.inline(lambda x: np.exp(np.float32(x)))
+    elif part == "blas":
+        from roadmirror.model import perceptron
+
+        @compiled.inline
+        def multiply(weights, units, biases, sums):
+            np.dot(weights, units, sums)
+            for row in range(len(sums)):
+                sums[row] += biases[row]
+
+        perceptron._multiply = multiply
 
 
 def first_cycle(folder: str) -> None:

@@ -1,6 +1,7 @@
 """How the kernels are compiled: cached on disk, and with the GIL released."""
 
 import importlib
+import os
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +15,10 @@ from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., object])
+
+# OpenMP reads this once, as Numba starts its threads. By default they busy-wait for milliseconds
+# after a parallel loop, which takes the cores from the threads that have work.
+os.environ.setdefault("GOMP_SPINCOUNT", "3000")
 
 # The liberties that let loops use vector instructions. NaN and infinity keep their meaning.
 _FAST_MATH = {"contract", "reassoc", "nsz"}

@@ -11,36 +11,42 @@ import polars as pl
 from benchmarks.matching.peer import run_fastmm
 from benchmarks.report import print_table
 from benchmarks.sumo import paths, predictions, vans
-from benchmarks.sumo.scenario import Town
+from benchmarks.sumo.scenario import Morning, Town
 from roadmirror.network.osm import read_osm
 
 _TOWNS = {"Krems": ("krems.osm.gz", 3600), "Helsinki": ("Helsinki.osm.pbf", 1800)}  # trips an hour
-# The constants of both matchers were chosen on day 100.
-_PATH_DAY = 101
+# The matchers' constants were chosen on days up to 100. In Helsinki, one day's share of true paths
+# strays by a point or more at sparse fixes, so several days are averaged.
+_PATH_DAYS, _VAN_DAY = range(101, 106), 101
 _FASTMM = {"max_candidates": 16, "gps_error": 50, "reverse_tolerance": 60}
 _FASTMM_REACH_M = 4000
+
+
+def _path_scores(town: Town, morning: Morning, period_s: int) -> list[float]:
+    fixes = town.fixes(morning, period_s)
+    matched = paths.as_table(paths.match(town, fixes))
+    by_peer = run_fastmm(town.network, fixes, _FASTMM_REACH_M, **_FASTMM).matched
+    ours, peer = (paths.score_paths(town, morning, each) for each in (matched, by_peer))
+    shares = ours.on_true_path, peer.on_true_path, ours.found, peer.found
+    return [*shares, paths.timing_error_s(morning, matched)]
 
 
 def judge_paths(towns: dict[str, Town]) -> None:
     rows = []
     for name, town in towns.items():
-        morning = town.simulate(_PATH_DAY, 3600, _TOWNS[name][1])
+        mornings = [town.simulate(day, 3600, _TOWNS[name][1]) for day in _PATH_DAYS]
         for period_s in (1, 10, 30, 60, 120, 180):
-            fixes = town.fixes(morning, period_s)
-            matched = paths.as_table(paths.match(town, fixes))
-            by_peer = run_fastmm(town.network, fixes, _FASTMM_REACH_M, **_FASTMM).matched
-            ours, peer = (paths.score_paths(town, morning, each) for each in (matched, by_peer))
-            shares = (ours.on_true_path, peer.on_true_path, ours.found, peer.found)
-            error_s = paths.timing_error_s(morning, matched)
+            scores = [_path_scores(town, morning, period_s) for morning in mornings]
+            *shares, error_s = np.mean(scores, axis=0)
             rows.append((name, period_s, *(f"{share:.1%}" for share in shares), f"{error_s:.1f}"))
     header = ["Town", "Seconds between fixes", "On the true path", "fastmm", "Found", "fastmm"]
     print_table("Matched length, against SUMO's paths", [*header, "Timing error, s"], rows)
 
 
 def judge_stops(town: Town, trips_per_hour: int) -> None:
-    driven = town.simulate(_PATH_DAY, 3600, trips_per_hour).truth["segment"].to_numpy()
+    driven = town.simulate(_VAN_DAY, 3600, trips_per_hour).truth["segment"].to_numpy()
     use = np.bincount(driven, minlength=len(town.network)) * (town.network.length_m > 100)
-    rounds = vans.simulate(town, _PATH_DAY, trips_per_hour // 3, works=int(use.argmax()))
+    rounds = vans.simulate(town, _VAN_DAY, trips_per_hour // 3, works=int(use.argmax()))
     print_table(
         "Simulated vans: waits of two minutes or more that are reported as traffic",
         ["Seconds between fixes", "Deliveries, unjudged", "Judged", "Queues, unjudged", "Judged"],

@@ -21,6 +21,7 @@ _LEAST_LEGS, _MOST_LEGS = 2000, 1_500_000
 _LEAST_MOVED = 100  # legs on which a term was not about zero, for its weight to be learnt
 _DECAY_CASES = 2000  # With this many cases the readout's weight decay is 1.
 _DECAY_TRIPS = 15_000  # With this many trips the weight decay is 1, and with fewer it is more.
+_DAYS_TO_TRUST = 7  # From fewer days, the correction of a trip's median counts only in proportion.
 _TERM_WEIGHT_COST = np.float32(0.002)  # keeps a weight at its default where the history is silent
 _LEAST_STEPS, _MOST_STEPS = 500, 4000
 _PRIOR_PAIRS = 100  # what an assumed correlation is worth, in pairs of legs
@@ -192,6 +193,11 @@ def fit_trip_correction(model: Model, played: Sequence[Backtest]) -> Perceptron:
         return np.vstack([pull * (1 - np.tanh(outputs[0]) ** 2), ends])
 
     steps, decay = np.clip(20 * len(slot) // 256, 200, 3000), min(_DECAY_TRIPS / len(slot), 10.0)
-    return train(
+    learnt = train(
         features, (*_HIDDEN_UNITS, 3), slopes, steps=steps, batch=256, weight_decay=decay, members=3
     )
+    # However many trips a few days have, much of what they teach of the median is their own luck.
+    share = min(len(np.unique(model.calendar.days(slot))) / _DAYS_TO_TRUST, 1)
+    learnt.weights[-1][0] *= share
+    learnt.biases[-1][0] *= share
+    return learnt

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.calibration.training import train
+from roadmirror.cores import runs_of
 from roadmirror.model.means import ASSUMED_IGNORANCE
 from roadmirror.model.model import Model
 from roadmirror.model.perceptron import Perceptron
@@ -25,6 +26,8 @@ _AROUND_M = (300, 900, 2000)  # the widths of the Gaussians by which other roads
 _HIDDEN_M = (600, 1500, 1500, 2500)  # the squares of the chessboards that hide districts
 _LEAST_VISITS, _FULL_VISITS = 3, 30
 _LEAST_SEGMENTS = 300  # with fewer known ones, a road's class and its block say all that there is
+_MEMBERS = 6  # perceptrons that are averaged, since each depends much on its random start
+_ROADS_AT_A_TIME = 20_000
 _MOST_CELLS = 400  # along a side of the grid on which surroundings are summed
 
 
@@ -60,9 +63,9 @@ class RoadPrior:
             steps=int(np.clip(len(rows) / 30, 300, 2000)),
             batch=256,
             weight_decay=min(20_000 / known.sum(), 5.0) / 4,
-            members=2,
+            members=_MEMBERS,
         )
-        error = np.average((perceptron(inputs)[0] - truth) ** 2, weights=size) ** 0.5
+        error = np.average((_outputs(perceptron, inputs) - truth) ** 2, weights=size) ** 0.5
         return cls(model, roads, perceptron, round(float(error), 4))
 
     def seconds(self, segment: Ints, seconds: Floats) -> Floats:
@@ -71,7 +74,13 @@ class RoadPrior:
         if self.roads is None or self.perceptron is None:
             return free_flow_s.copy()
         features = self.roads.features(*_slowness(self.model, segment, seconds), slice(None))
-        return np.asarray(free_flow_s * np.exp(self.perceptron(features)[0]), np.float32)
+        return np.asarray(free_flow_s * np.exp(_outputs(self.perceptron, features)), np.float32)
+
+
+def _outputs(perceptron: Perceptron, features: Floats) -> Floats:
+    """The one output for each road, a few at a time, since the hidden layers are wide."""
+    runs = runs_of(features.shape[1], _ROADS_AT_A_TIME)
+    return np.concatenate([perceptron(features[:, run])[0] for run in runs])
 
 
 def _slowness(model: Model, segment: Ints, seconds: Floats) -> tuple[Floats, Floats]:

@@ -17,7 +17,15 @@ from roadmirror.engine.area_delays import AreaDelays, Tier
 from roadmirror.engine.votes import LIVE_MS, as_votes
 from roadmirror.ising.graph import IsingGraph
 from roadmirror.model.model import Model
-from roadmirror.model.variation import ASSUMED_NOISE, LEAST_CONSENSUS, SENSOR, VEHICLE, Variation
+from roadmirror.model.variation import (
+    ASSUMED_NOISE,
+    CITY,
+    DISTRICT,
+    LEAST_CONSENSUS,
+    SENSOR,
+    VEHICLE,
+    Variation,
+)
 from roadmirror.network.adjacency import as_matrix
 from roadmirror.observations.batch import Observations
 
@@ -29,7 +37,10 @@ _LEAST_SHARE = 0.02  # of a witness's variance, that others share
 _LEAST_OBSERVED = 100  # With fewer rows, a segment is compared only with those that it joins.
 _PRIOR_PRODUCTS = 10.0  # what a prior is worth, in products between witnesses that have no noise
 ADJACENT_CORRELATION = 0.8
-_WINDOWS, _USUAL_QUANTILE = 24, 0.95
+_WINDOWS = 24
+# The shares of the history that count as ordinary, for the city and for a district. The city's is
+# low enough that one snowy day among four does not make the next snowy day ordinary.
+_ORDINARY_SHARES = 0.7, 0.95
 # Two witnesses of one moment share more than the pairs that are measured, which lie minutes apart.
 # The readout also does best if votes pin a little too firmly, since it can take that back.
 _NOISE_SCALE = 0.4
@@ -153,10 +164,10 @@ def usual_areas(
     tiers = np.concatenate([areas.tiers(slot, centre) for areas, slot in windows], axis=-1)
     city, district = map(Tier._make, tiers)
     ranges = [
-        np.quantile(abs(delay), _USUAL_QUANTILE, weights=heard + 1e-9, method="inverted_cdf")
-        for delay, heard in (
-            (city.delay, city.heard),
-            (district.delay - city.delay, district.heard),
+        np.quantile(abs(delay), share, weights=heard + 1e-9, method="inverted_cdf")
+        for delay, heard, share in (
+            (city.delay, city.heard, _ORDINARY_SHARES[CITY]),
+            (district.delay - city.delay, district.heard, _ORDINARY_SHARES[DISTRICT]),
         )
     ]
     of_city, of_district = np.maximum(ranges, variation.usual_range).round(4).tolist()

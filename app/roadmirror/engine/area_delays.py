@@ -15,6 +15,7 @@ import numpy as np
 from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import borrowing, kernel
 from roadmirror.engine.votes import LIVE_MS
+from roadmirror.hash_table import EMPTY, cell_of, mixed
 from roadmirror.model.model import Model
 from roadmirror.model.variation import CITY, DISTRICT
 from roadmirror.vector_math import exp
@@ -43,7 +44,6 @@ _WEIGHT, _DELAYS, _SQUARES, _ROADS = range(4)
 
 # What one witness drove in one area and slot. The sums are exact enough to be taken out again.
 _CELL = np.dtype([("key", "u8"), ("taken_s", "f8"), ("usual_s", "f8")])
-_WITNESS_MIX, _PLACE_MIX = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
 
 class Nest(NamedTuple):
@@ -228,7 +228,7 @@ def _add(
     delay depends on all that it drove in the area and slot. So its old delay is taken out of the
     sums, its cell is updated, and its new delay is put in.
     """
-    filled = 0
+    filled, keys = 0, cells["key"]
     for vote in votes:
         column, segment = vote["slot"] - first_slot, vote["segment"]
         if column < 0:
@@ -236,12 +236,9 @@ def _add(
         # All readings of one sensor are one witness of an area.
         witness, times = (-segment, _READING_VEHICLES) if vote["count"] else (vote["witness"], 1)
         place = np.uint64(area[segment] * sums.shape[1] + column + 1)
-        key = (np.uint64(witness) * _WITNESS_MIX + place) * _PLACE_MIX | np.uint64(1)
-        at = np.int64(((key >> np.uint64(32)) * np.uint64(len(cells))) >> np.uint64(32))
-        while cells[at]["key"] != key and cells[at]["key"] != 0:
-            at = at + 1 if at + 1 < len(cells) else np.int64(0)
-        cell = cells[at]
-        filled += cell["key"] == 0
+        key = mixed(mixed(EMPTY, place), np.uint64(witness))
+        cell = cells[cell_of(keys, key)]
+        filled += cell["key"] == EMPTY
         _count(cell, -1.0, sums, column, area[segment])
         cell["key"] = key
         cell["taken_s"] += sign * times * exp(vote["log_time"])

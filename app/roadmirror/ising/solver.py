@@ -1,7 +1,6 @@
 """Mirror belief propagation on a binary pairwise graph."""
 
 import copy
-import os
 import threading
 from typing import NamedTuple
 
@@ -157,10 +156,6 @@ class MirrorSolver:
     def _sweep(self) -> Convergence:
         shared = self.graph.size >= _PARALLEL_FROM_SPINS and _THREAD_POOL.acquire(blocking=False)
         try:
-            if shared:
-                # OpenMP reads this as it loads. By default its threads busy-wait for milliseconds
-                # between rounds, which on a busy machine starves the thread that they wait for.
-                os.environ.setdefault("GOMP_SPINCOUNT", "3000")
             sweeps, residual = (kernels.sweep_parallel if shared else kernels.sweep_serial)(
                 self._layout,
                 self._state,

@@ -7,16 +7,13 @@ in memory and are rebuilt from the log. A minute is forgotten once it has left t
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from roadmirror.arrays import Bools, Ints
-from roadmirror.compiled import inline, kernel
+from roadmirror.compiled import kernel
+from roadmirror.hash_table import EMPTY, WITHDRAWN, Keys, cell_of, mixed
 from roadmirror.log.batches import Batch
 
-Keys = NDArray[np.uint64]
-
 _MINUTE_MS = 60_000
-_EMPTY, _WITHDRAWN = np.uint64(0), np.uint64(1)
 _FULL = 0.75  # the share of filled cells at which a table grows
 
 
@@ -27,7 +24,7 @@ class _Minute:
 
     def add(self, keys: Keys) -> Bools:
         if self.filled + len(keys) > _FULL * len(self.table):
-            held = self.table[self.table > _WITHDRAWN]
+            held = self.table[self.table > WITHDRAWN]
             self.table = np.zeros(int(2.5 * (len(held) + len(keys))), np.uint64)
             self.filled = len(_insert(self.table, held))
         new = _insert(self.table, keys)
@@ -98,28 +95,11 @@ def _fingerprints(batch: Batch) -> Keys:
 
 @kernel
 def _mix(keys: Keys, words: Keys) -> None:
-    """Stir each row's words into its key with SplitMix64's finaliser. No key ends up below 2."""
+    """Stir each row's words into its key, in place. All rows have as many words."""
     width = len(words) // max(len(keys), 1)
     for row in range(len(keys)):
-        key = keys[row]
         for word in words[row * width : (row + 1) * width]:
-            key ^= word
-            key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            key ^= key >> np.uint64(31)
-        keys[row] = max(key, np.uint64(2))
-
-
-@inline
-def _cell(table: Keys, key: np.uint64) -> int:
-    """The cell that holds the key, or the empty one where it belongs.
-
-    Cells are roughly in the keys' order, so copying to a larger table writes memory in sequence.
-    """
-    cell = np.int64(((key >> np.uint64(32)) * np.uint64(len(table))) >> np.uint64(32))
-    while table[cell] != _EMPTY and table[cell] != key:
-        cell = cell + 1 if cell + 1 < len(table) else np.int64(0)
-    return int(cell)
+            keys[row] = mixed(keys[row], word)
 
 
 @kernel
@@ -127,8 +107,8 @@ def _insert(table: Keys, keys: Keys) -> Bools:
     """Add the keys to the table, and return for each whether it was new."""
     new = np.empty(len(keys), np.bool_)
     for row, key in enumerate(keys):
-        cell = _cell(table, key)
-        new[row], table[cell] = table[cell] == _EMPTY, key
+        cell = cell_of(table, key)
+        new[row], table[cell] = table[cell] == EMPTY, key
     return new
 
 
@@ -136,6 +116,6 @@ def _insert(table: Keys, keys: Keys) -> Bools:
 def _withdraw(table: Keys, keys: Keys) -> None:
     """Mark the keys' cells as withdrawn. Emptying them would hide the keys that probed past."""
     for key in keys:
-        cell = _cell(table, key)
+        cell = cell_of(table, key)
         if table[cell] == key:
-            table[cell] = _WITHDRAWN
+            table[cell] = WITHDRAWN

@@ -60,6 +60,15 @@ def test_trips_follow_a_slowdown_of_the_city_as_it_builds_and_clears(city_model,
     assert np.log(height[2] / height[0]) > 1.1 * np.log(before[2] / before[0])
 
 
+def test_one_slow_morning_in_a_short_history_does_not_make_the_next_one_ordinary():
+    def snowy_tuesday_morning(hours):
+        return 1.25 if -7 * 24 - 6 < hours < -7 * 24 + 2 else 1
+
+    rows = drive(CITY, MONDAY_MS, 4, 20, slowed(snowy_tuesday_morning))
+    model = calibrate(CITY, History.of([rows]), "UTC", effort=0.05)
+    assert model.variation.usual_range[0] < np.log(1.25) / 3
+
+
 def test_a_slow_district_shows_on_its_quiet_roads_too_and_leaves_the_far_side_alone(city_model):
     east_m = city_model.areas.position_m[:, 0]
     said = watching(city_model, lambda _: np.where(east_m > 0, 2, 1))(2).at()

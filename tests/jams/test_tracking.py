@@ -55,6 +55,11 @@ def test_too_few_vehicles_make_no_jam_however_slow_and_often(
     assert len(Watch(fleet_model, min_vehicles).at(0, *laps)) == jams
 
 
+def test_a_mild_delay_that_may_be_luck_at_the_lights_is_no_jam(fleet_model, street):
+    passing = crawl(fleet_model, street[1:3], NOON_MS, vehicles=4, ratio=1.3)
+    assert Watch(fleet_model).at(0, passing) == ()
+
+
 def test_sensors_alone_make_a_jam_but_one_lone_vehicles_reading_does_not(town_model, street):
     time_ms = NOON_MS + MINUTE_MS
     assert Watch(town_model).at(2, readings(town_model, street[:1], time_ms, 10)) == ()

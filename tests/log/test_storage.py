@@ -266,3 +266,12 @@ def test_a_log_in_use_is_copied_whole_but_never_over_another(state, tmp_path):
         assert dump(restored) == expected
     with pytest.raises(StateError, match="already holds a log"):
         copy_log(source, state)
+
+
+def test_a_write_waits_for_the_disk_again_after_one_that_did_not(tmp_path):
+    full, normal, modes = 2, 1, []
+    with closing(open_database(str(tmp_path))) as database:
+        for durable in (True, False, True):
+            with database.write(durable=durable) as session:
+                modes += session.run("PRAGMA synchronous")
+    assert modes == [(full,), (normal,), (full,)]

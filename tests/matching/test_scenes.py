@@ -247,3 +247,17 @@ def test_a_bus_on_its_own_road_does_not_time_the_street_but_a_car_does(seed, per
     assert path == ""
     assert counts["bus_road"] > counts.get("matched", 0)
     assert matched(network, drive(EASTWARD, period_s, 7, seed=seed))[0] == "BC CD DE"
+
+
+def test_one_fix_that_strays_towards_a_railway_does_not_end_a_cars_trace():
+    network = with_bus_road(ladder(), (480, -25), (520, -25))
+    fixes = drive([(0, 100, 0), (20, 300, 0), (40, 500, -24), (60, 700, 0), (80, 900, 0)], 20)
+    assert matched(network, fixes)[0] == "BC CD DE"
+
+
+@pytest.mark.parametrize(("speed_kmh", "path"), [(100, "BC"), (40, "")])
+def test_a_long_loop_between_two_fixes_is_believed_only_beside_a_fast_road(speed_kmh, path):
+    corners = {"A": (0, 0), "B": (200, 0), "x": (200, 400), "y": (300, 400), "C": (300, 0)}
+    speeds_kmh = dict.fromkeys(["AB", "BC", "CD"], speed_kmh)
+    network = draw(one_way="ABxyCD", corners=corners | {"D": (500, 0)}, speeds_kmh=speeds_kmh)
+    assert matched(network, drive([(0, 100, 0), (50, 400, 0)], 50))[0] == path

@@ -106,6 +106,17 @@ def test_usual_times_choose_the_way_and_share_the_time_of_a_long_step_only():
         assert driven.travel_time_s[1] / driven.travel_time_s.sum() == pytest.approx(share, 0.02)
 
 
+@pytest.mark.parametrize("way", [1, 3])
+def test_a_long_step_takes_the_way_that_the_fleet_drives(way):
+    corners = {"A": (0, 0), "B": (200, 0), "C": (900, 0), "D": (1100, 0)}
+    network = draw(one_way="ABCD BxyC", corners=corners | {"x": (300, 20), "y": (800, 20)})
+    visits, live = np.array([50, 0, 50, 0]), LiveMatcher(network)
+    visits[way] = 50
+    live.use_means(network.length_m / 50 * 3.6, visits)
+    fixes = drive([(0, 100, 0), (180, 1000, 0)], 180)
+    assert live.step(fixes, {}, START_MS + 600_000).observations.segment.tolist() == [way]
+
+
 def test_a_silence_of_over_five_minutes_ends_any_trace():
     assert matched(TOWN, drive([(0, 100, 0), (800, 3400, 0)], 400))[0] == ""
 

@@ -1,5 +1,7 @@
 """A learnt correction is exact within what it has seen, and fades beyond."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -28,3 +30,17 @@ def test_far_outside_them_even_huge_outputs_fade():
     assert abs(perceptron(inputs)).max() > 100
     inputs[0] = 10
     assert abs(perceptron(inputs)).max() < 0.05
+
+
+@pytest.mark.parametrize("widths", [(1, 1), (8, 16, 8), (30, 33, 17, 5)])
+@pytest.mark.parametrize("cases", [0, 1, 77])
+def test_layers_of_any_width_are_multiplied_as_numpy_would(widths, cases):
+    rng = np.random.default_rng(0)
+    weights = [rng.normal(size=shape[::-1]).astype("f4") for shape in pairwise(widths)]
+    biases = [rng.normal(size=(width, 1)).astype("f4") for width in widths[1:]]
+    units = inputs = rng.uniform(-2, 2, (widths[0], cases))
+    for weight, bias in zip(weights, biases, strict=True):
+        units = np.maximum(sums := weight @ units + bias, 0)
+    limits = np.array([[-2], [2]], "f4").repeat(widths[0], axis=1)
+    outputs = Perceptron(limits, tuple(weights), tuple(biases))(inputs)
+    np.testing.assert_allclose(outputs, sums, atol=1e-3)

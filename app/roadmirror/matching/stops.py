@@ -117,9 +117,9 @@ def during(stops: np.ndarray, vehicle: Ints, time_ms: Ints, travel_time_s: Float
     The steps to and from a stop hold an unknown part of it, so they count as the stop.
     """
     stops = stops[np.lexsort((stops["from_ms"], stops["vehicle"]))]
-    columns = (stops[name].copy() for name in ("vehicle", "from_ms", "until_ms"))
+    owner, from_ms, until_ms = (stops[name].copy() for name in ("vehicle", "from_ms", "until_ms"))
     entered_ms = time_ms - 1000 * travel_time_s.astype(float)
-    return _during(*columns, np.array(vehicle), entered_ms, np.array(time_ms))
+    return _during(owner, from_ms, until_ms, np.array(vehicle), entered_ms, np.array(time_ms))
 
 
 @kernel

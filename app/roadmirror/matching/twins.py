@@ -1,5 +1,8 @@
 """Ids that report the very same fixes are one vehicle, and give the very same traversals."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -46,6 +49,6 @@ class LiveTwins:
         if now_ms - self._since_ms >= _REMEMBERED_MS:
             self._older, self._newer, self._since_ms = self._newer, {}, now_ms
         keys = fingerprints(traversals).tolist()
-        earlier = map(self._older.get, keys, traversals.vehicle.tolist())
+        earlier: Iterator[Any] = map(self._older.get, keys, traversals.vehicle.tolist())
         first_by = np.fromiter(map(self._newer.setdefault, keys, earlier), np.int64, len(keys))
         return np.asarray(first_by != traversals.vehicle)

@@ -56,7 +56,7 @@ def test_too_few_vehicles_make_no_jam_however_slow_and_often(
 
 
 def test_a_mild_delay_that_may_be_luck_at_the_lights_is_no_jam(fleet_model, street):
-    passing = crawl(fleet_model, street[1:3], NOON_MS, vehicles=4, ratio=1.3)
+    passing = crawl(fleet_model, street[1:3], NOON_MS, vehicles=4, ratio=1.6)
     assert Watch(fleet_model).at(0, passing) == ()
 
 

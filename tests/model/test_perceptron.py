@@ -44,3 +44,10 @@ def test_layers_of_any_width_are_multiplied_as_numpy_would(widths, cases):
     limits = np.array([[-2], [2]], "f4").repeat(widths[0], axis=1)
     outputs = Perceptron(limits, tuple(weights), tuple(biases))(inputs)
     np.testing.assert_allclose(outputs, sums, atol=1e-3)
+
+
+def test_weights_cannot_be_changed_unseen_once_it_has_run():
+    perceptron = steep_perceptron(np.random.default_rng(0))
+    perceptron(np.zeros((3, 1)))
+    with pytest.raises(ValueError, match="read-only"):
+        perceptron.biases[-1][0] += 1

@@ -70,7 +70,9 @@ def fit_readout(played: Sequence[Backtest]) -> Perceptron | None:
     learnt.weights[-1][unseen] = learnt.biases[-1][unseen] = 0
     trips = [each for each in played if each.model.trips and (each.trips.sizes > 1).any()]
     if sum(len(each.trips) for each in trips) >= _LEAST_REFITTED_TRIPS:
-        learnt.biases[-1][TERMS : 2 * TERMS, 0] += _steps_for_trips(learnt, trips)
+        last = learnt.biases[-1].copy()
+        last[TERMS : 2 * TERMS, 0] += _steps_for_trips(learnt, trips)
+        return replace(learnt, biases=(*learnt.biases[:-1], last))
     return learnt
 
 

@@ -43,6 +43,9 @@ class Perceptron:
 
     @cached_property
     def layers(self) -> Layers:
+        """A packed copy. It freezes the arrays, since it would miss any later change to them."""
+        for array in (*self.weights, *self.biases):
+            array.flags.writeable = False
         widths = np.array(list(map(len, self.weights)), np.int64)
         weights, biases = (
             np.concatenate([_tiled(layer).ravel() for layer in part], dtype=np.float32)

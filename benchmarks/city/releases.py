@@ -88,7 +88,14 @@ def extract() -> Path:
 
 
 def both(folder: Path) -> tuple[Release, Release]:
-    """This checkout, and the earlier release out of the repository's history."""
+    """This checkout, and the earlier release."""
+    return Release("now", ROOT, folder / "now"), Release(
+        EARLIER, earlier_source(), folder / EARLIER
+    )
+
+
+def earlier_source() -> Path:
+    """The earlier release's code, out of the repository's history."""
     source = ROOT / "build" / f"release-{EARLIER}"
     if not source.exists():
         command = ["git", "-C", ROOT, "archive", EARLIER, "app", "deploy"]
@@ -100,4 +107,4 @@ def both(folder: Path) -> tuple[Release, Release]:
             )
         with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
             archive.extractall(source, filter="data")
-    return Release("now", ROOT, folder / "now"), Release(EARLIER, source, folder / EARLIER)
+    return source

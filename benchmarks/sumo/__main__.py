@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from benchmarks.city.releases import EARLIER
 from benchmarks.matching.peer import run_fastmm
 from benchmarks.report import print_table
 from benchmarks.sumo import paths, predictions, vans
+from benchmarks.sumo.earlier import match_earlier
 from benchmarks.sumo.scenario import Morning, Town
 from roadmirror.network.osm import read_osm
 
@@ -18,17 +20,19 @@ _TOWNS = {"Krems": ("krems.osm.gz", 3600), "Helsinki": ("Helsinki.osm.pbf", 1800
 # The matchers' constants were chosen on days up to 100. In Helsinki, one day's share of true paths
 # strays by a point or more at sparse fixes, so several days are averaged.
 _PATH_DAYS, _VAN_DAY = range(101, 106), 101
+_EARLIER_LONGEST_S = 150  # The earlier release ends a trace at any longer step.
 _FASTMM = {"max_candidates": 16, "gps_error": 50, "reverse_tolerance": 60}
 _FASTMM_REACH_M = 4000
 
 
-def _path_scores(town: Town, morning: Morning, period_s: int) -> list[float]:
-    fixes = town.fixes(morning, period_s)
-    matched = paths.as_table(paths.match(town, fixes))
-    by_peer = run_fastmm(town.network, fixes, _FASTMM_REACH_M, **_FASTMM).matched
-    ours, peer = (paths.score_paths(town, morning, each) for each in (matched, by_peer))
-    shares = ours.on_true_path, peer.on_true_path, ours.found, peer.found
-    return [*shares, paths.timing_error_s(morning, matched)]
+def _scores(town: Town, mornings: list[Morning], matched: list[pl.DataFrame]) -> list[str]:
+    """Over all mornings: the share on the true path, the share found, and the timing error."""
+    scores = [paths.score_paths(town, *each) for each in zip(mornings, matched, strict=True)]
+    shares = np.mean([(score.on_true_path, score.found) for score in scores], axis=0)
+    cells = [f"{share:.1%}" for share in shares]
+    if "travel_time_s" in matched[0]:
+        cells.append(f"{np.mean(list(map(paths.timing_error_s, mornings, matched))):.1f}")
+    return cells
 
 
 def judge_paths(towns: dict[str, Town]) -> None:
@@ -36,11 +40,21 @@ def judge_paths(towns: dict[str, Town]) -> None:
     for name, town in towns.items():
         mornings = [town.simulate(day, 3600, _TOWNS[name][1]) for day in _PATH_DAYS]
         for period_s in (1, 10, 30, 60, 120, 180):
-            scores = [_path_scores(town, morning, period_s) for morning in mornings]
-            *shares, error_s = np.mean(scores, axis=0)
-            rows.append((name, period_s, *(f"{share:.1%}" for share in shares), f"{error_s:.1f}"))
-    header = ["Town", "Seconds between fixes", "On the true path", "fastmm", "Found", "fastmm"]
-    print_table("Matched length, against SUMO's paths", [*header, "Timing error, s"], rows)
+            fixes = [town.fixes(morning, period_s) for morning in mornings]
+            ours = [paths.as_table(paths.match(town, each)) for each in fixes]
+            by_peer = [
+                run_fastmm(town.network, each, _FASTMM_REACH_M, **_FASTMM).matched for each in fixes
+            ]
+            sides = [ours, by_peer]
+            if period_s <= _EARLIER_LONGEST_S:
+                sides.append(match_earlier(town.network.segments, fixes))
+            cells = [", ".join(_scores(town, mornings, side)) for side in sides]
+            rows.append((name, period_s, *cells, *[""] * (3 - len(cells))))
+    print_table(
+        "Against SUMO's paths: the length on the true path, that found, and the timing error in s",
+        ["Town", "Seconds between fixes", "roadmirror", "fastmm", EARLIER],
+        rows,
+    )
 
 
 def judge_stops(town: Town, trips_per_hour: int) -> None:

@@ -29,7 +29,8 @@ def random_walks(network: Network, fixes: int, seed: int = 0) -> pl.DataFrame:
         turns = random.integers(
             graph.first_turn[segment], graph.first_turn[segment + 1], (2, vehicles)
         )
-        following = graph.turn_to[np.choose(graph.turn_cost[turns].argmin(axis=0), turns)]
+        straightest = np.choose(graph.turn["cost"][turns].argmin(axis=0), turns)
+        following = graph.turn["segment"][straightest]
         time_s += (graph.length_m[segment] + graph.length_m[following]) / 2 / (30 / 3.6)
         segment = following
     return pl.concat(steps).cast({"vehicle": pl.Int64}).sort("time_ms")

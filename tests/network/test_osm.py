@@ -202,7 +202,7 @@ def test_real_extracts_keep_every_open_pair_of_nodes(real_data, name):
     assert network.ids.is_unique().all()
     assert np.all(network.length_m > 0)
     assert network.segments["free_flow_kmh"].is_between(1, 140).all()
-    assert len(RoadIndex(network).turns.turn_to) > len(network)
+    assert len(RoadIndex(network).turns.turn["segment"]) > len(network)
 
 
 def test_a_road_that_is_shut_for_works_changes_no_other_id(read):

@@ -54,8 +54,14 @@ def test_retained_and_queued_rows_need_their_own_time_and_live_ones_do_not(serve
     service = serve(feed=feed)
     wait_until(lambda: accepted(service))
     assert (accepted(service), rejected(service, "missing_time")) == (1, len(backlog))
-    broker.publish("city/van", [UNTIMED_CSV])
-    wait_until(lambda: accepted(service) == 2)
+
+    # A row that comes during the backlog's last round cannot be told from it, and is refused too.
+    for sent in range(len(backlog) + 2, len(backlog) + 12):
+        broker.publish("city/van", [UNTIMED_CSV])
+        wait_until(lambda sent=sent: accepted(service) + rejected(service, "missing_time") == sent)
+        if accepted(service) > 1:
+            break
+    assert accepted(service) == 2
 
 
 def test_a_fixed_client_id_gives_up_the_topic_that_it_had_before(serve, broker):

@@ -15,6 +15,8 @@ from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.exports.tile_grid import Tile, to_world
 from roadmirror.exports.tiles import TrafficLayer
+from roadmirror.matching.standstills import STANDSTILL
+from roadmirror.matching.stops import during
 from roadmirror.model.calendar import DAY_MS, MINUTE_MS
 from roadmirror.model.store import ModelStore
 from roadmirror.observations.parsing import parse_observations
@@ -91,6 +93,13 @@ def solve_a_large_city() -> None:
         engine.cycle(START_MS + 4 * MINUTE_MS).at(0)
 
 
+def find_stops_and_stretches(town: Traffic) -> None:
+    """The simulated fleet makes no delivery and may meet no jam, so these are called directly."""
+    none = np.empty(0, np.int64)
+    during(np.empty(0, STANDSTILL), none, none, np.empty(0, np.float32))
+    town.network.streets.stretches(np.ones(len(town.network), bool))
+
+
 def import_everything() -> None:
     """Leave the bytecode of what the commands import. The image's user cannot write it."""
     for module in pkgutil.walk_packages(roadmirror.__path__, "roadmirror."):
@@ -105,4 +114,5 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as name:
             calibrate_and_serve(Path(name), town, past)
     solve_a_large_city()
+    find_stops_and_stretches(town)
     import_everything()

@@ -115,7 +115,7 @@ def test_a_tally_is_the_gaussian_posterior_of_a_fading_delay(fleet_model, votes)
         noise = model.variation.noise[segment, VEHICLE] * np.eye(len(own))
         weights = np.linalg.solve(shared + noise, np.exp((minutes - 5 * NOON) / fade_min))
         ratio = (own["log_time"] - own["log_usual"]).clip(shape[FASTEST], shape[SLOWEST])
-        pin, score, delay = tallies[["pin", "score", "delay"]][segment]
+        pin, score, delay = tallies.pool[["pin", "score", "delay"]][tallies.row[segment]]
         plain = [weights.sum(), weights @ own["score"], weights @ np.expm1(ratio).clip(max=1.5)]
         np.testing.assert_allclose([pin, pin * score, pin * delay], plain, atol=1e-3)
 

@@ -72,7 +72,7 @@ class Engine:
         if last is None or moved is None:
             self._last = Snapshot.of(self.model, now_ms, evidence)
         else:
-            self._last = last.with_news(now_ms, evidence, moved, self._spreader.borrowed())
+            self._last = last.with_news(now_ms, evidence, moved)
         return self._last
 
     def without(self, vehicles: Ints, snapshot: Snapshot) -> Snapshot:

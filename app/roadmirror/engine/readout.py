@@ -39,7 +39,7 @@ from roadmirror.engine.terms import (
 from roadmirror.model.model import Model
 from roadmirror.model.perceptron import NO_LAYERS, Layers, forward
 from roadmirror.model.readout_layout import DEFAULT_WEIGHTS, MOST_WEIGHT, TERMS
-from roadmirror.vector_math import exp
+from roadmirror.vector_math import aligned_rows, exp
 
 SOURCES = ("observed", "inferred", "typical")
 OBSERVED, INFERRED, TYPICAL = range(3)
@@ -50,7 +50,7 @@ _HALF_TRUSTED_BASE = _f32(0.25)  # At this base, the perceptron's outputs count 
 _MOST_STRETCH = _f32(4)  # the log of the factor by which the perceptron can scale an interval
 _MOST_WIDENING = _f32(1.5)  # of each half of an interval, in log time
 # A segment is typical while evidence moves neither its log-odds nor its log time by this much.
-_FELT_LOG_ODDS, _FELT_LOG_TIME = 0.02, 0.005
+_FELT_LOG_ODDS, _FELT_LOG_TIME = _f32(0.02), _f32(0.005)
 _FLOAT_COLUMNS = 8  # of ``Estimates``
 _BLOCK = 496  # The temporaries of so many segments stay in the cache.
 _ON_ONE_CORE = 9_000  # segments
@@ -182,29 +182,36 @@ def _publish(facts: Floats, moves: Floats) -> tuple[Floats, Ints]:
     A sensor's reading, or a jam that several vehicles agree on, overrides the weighted terms.
     """
     size, zero = facts.shape[1], _f32(0)
-    columns, source = np.empty((_FLOAT_COLUMNS, size), np.float32), np.empty(size, np.int8)
+    columns, source = aligned_rows(_FLOAT_COLUMNS, size), np.empty(size, np.int8)
     low, median, high, typical = columns[0], columns[1], columns[2], columns[3]
-    mean, factor, belief = columns[4], columns[5], columns[6]
+    mean, factor, belief, doubt = columns[4], columns[5], columns[6], columns[7]
+    base, trust, jam, reading = facts[BASE], facts[JAM_TRUST], facts[JAM_TIME], facts[READING]
+    usual_median, usual_mean, log_odds = facts[TYPICAL_TIME], facts[USUAL_MEAN], facts[LOG_ODDS]
+    middle, pushed = np.empty(size, np.float32), np.empty(size, np.float32)
+    # The time that several vehicles agree on is both the median and the mean. Each loop writes
+    # few rows, since only such a loop is compiled to vector instructions.
     for at in range(size):
-        base, trust, jam = facts[BASE, at], facts[JAM_TRUST, at], facts[JAM_TIME, at]
-        typical[at], usual = facts[TYPICAL_TIME, at], facts[USUAL_MEAN, at]
-        middle, average = typical[at] + moves[0, at], usual + moves[1, at]
-        # The time that several vehicles agree on is both the median and the mean.
-        jammed = trust * max(jam - middle, zero)
-        middle, average = base + middle + jammed, base + average + trust * max(jam - average, zero)
-        is_read = not np.isnan(facts[READING, at])
-        median[at] = facts[READING, at] if is_read else middle
-        mean[at] = facts[READING, at] if is_read else average
-        low[at] = min(middle - moves[2, at], median[at])
-        high[at] = max(middle + moves[3, at], median[at])
-        factor[at] = mean[at] - usual
-        log_odds = facts[LOG_ODDS, at] + LOG_ODDS_90 * (base + jammed) / facts[REACH_UP, at]
-        belief[at] = -min(max(log_odds, _f32(-60)), _f32(60))
-        felt = abs(log_odds) > _FELT_LOG_ODDS or abs(middle - typical[at]) > _FELT_LOG_TIME
-        source[at] = OBSERVED if is_read or facts[SEEN, at] else INFERRED if felt else TYPICAL
-    for column in columns[:7]:  # So far they hold logs, and the belief holds its negated log-odds.
-        for at in range(size):
-            column[at] = exp(column[at])
+        weighed = usual_median[at] + moves[0, at]
+        pushed[at] = base[at] + trust[at] * max(jam[at] - weighed, zero)
+        middle[at] = weighed + pushed[at]
     for at in range(size):
-        belief[at], columns[7, at] = _f32(1) / (_f32(1) + belief[at]), facts[DOUBT, at]
+        weighed = usual_mean[at] + moves[1, at]
+        average = base[at] + weighed + trust[at] * max(jam[at] - weighed, zero)
+        average = average if np.isnan(reading[at]) else reading[at]
+        mean[at], factor[at] = exp(average), exp(average - usual_mean[at])
+    for at in range(size):
+        median[at] = exp(middle[at] if np.isnan(reading[at]) else reading[at])
+        typical[at] = exp(usual_median[at])
+    for at in range(size):
+        low[at] = min(exp(middle[at] - moves[2, at]), median[at])
+        high[at] = max(exp(middle[at] + moves[3, at]), median[at])
+    for at in range(size):
+        pushed[at] = log_odds[at] + LOG_ODDS_90 * pushed[at] / facts[REACH_UP, at]
+        belief[at] = _f32(1) / (_f32(1) + exp(-min(max(pushed[at], _f32(-60)), _f32(60))))
+    for at in range(size):
+        is_seen = (not np.isnan(reading[at])) | (facts[SEEN, at] > 0)
+        is_felt = abs(pushed[at]) > _FELT_LOG_ODDS
+        is_felt |= abs(middle[at] - usual_median[at]) > _FELT_LOG_TIME
+        source[at] = OBSERVED if is_seen else INFERRED if is_felt else TYPICAL
+    _copy(facts[DOUBT], doubt)
     return columns, source

@@ -14,7 +14,7 @@ from roadmirror.engine.packing import pack, unpack
 from roadmirror.engine.predictions import Predictions
 from roadmirror.engine.readout import Estimates, estimate
 from roadmirror.engine.spreading import Evidence
-from roadmirror.engine.tallies import NEVER
+from roadmirror.engine.tallies import NEVER, Tallies
 from roadmirror.engine.terms import MAX_HORIZON_MIN, Known
 from roadmirror.engine.votes import AGE_MS
 from roadmirror.errors import InputError
@@ -23,7 +23,7 @@ from roadmirror.model.calendar import MINUTE_MS
 from roadmirror.model.model import Model
 
 __all__ = ["MAX_HORIZON_MIN", "Snapshot"]
-_FORMAT_VERSION = 3
+_FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,27 +47,17 @@ class Snapshot:
     def of(cls, model: Model, time_ms: int, evidence: Evidence) -> "Snapshot":
         everywhere = np.arange(len(model.network), dtype=np.int32)
         present = estimate(model, Known.of(model, evidence), everywhere, evidence.slot)
-        return cls(
-            model,
-            time_ms,
-            evidence,
-            sightings_in(evidence.tallies, evidence.slot * model.slot_ms),
-            present,
-        )
+        sightings = sightings_in(*evidence.tallies, evidence.slot * model.slot_ms)
+        return cls(model, time_ms, evidence, sightings, present)
 
-    def with_news(
-        self, time_ms: int, evidence: Evidence, moved: Ints, at_hand: Evidence
-    ) -> "Snapshot":
-        """The next snapshot of this slot. It decodes only the segments that the news moved.
-
-        ``at_hand`` is the same evidence on the spreader's own tallies, which spares a copy. It is
-        read here, and not kept.
-        """
+    def with_news(self, time_ms: int, evidence: Evidence, moved: Ints) -> "Snapshot":
+        """The next snapshot of this slot. It decodes only the segments that the news moved."""
         present, sightings = Estimates._make(map(np.copy, self.present)), self.sightings.copy()
-        changed = estimate(self.model, Known.of(self.model, at_hand), moved, self.slot)
+        changed = estimate(self.model, Known.of(self.model, evidence), moved, self.slot)
         for column, news in zip(present, changed, strict=True):
             column[moved] = news
-        sightings[:, moved] = sightings_in(at_hand.tallies[moved], self.slot_start_ms)
+        pool, row = evidence.tallies
+        sightings[:, moved] = sightings_in(pool, row[moved], self.slot_start_ms)
         return Snapshot(self.model, time_ms, evidence, sightings, present)
 
     @property
@@ -125,9 +115,10 @@ class Snapshot:
         return Predictions(model, time_ms, converged, sweeps, votes, self._ages_s, *columns)
 
     def to_bytes(self) -> bytes:
-        names = "level", "incoming", "votes", "convergence", "newest_ms", "tallies"
+        names = "level", "incoming", "votes", "convergence", "newest_ms"
+        pool, row = self.evidence.tallies
         arrays = {name: np.asarray(getattr(self.evidence, name)) for name in names}
-        arrays |= self.evidence.nest._asdict()
+        arrays |= self.evidence.nest._asdict() | {"pool": pool[: row.max() + 1], "row": row}
         return pack(self.model, _FORMAT_VERSION, time_ms=self.time_ms, **arrays)
 
     @classmethod
@@ -142,7 +133,7 @@ class Snapshot:
             saved["votes"],
             Convergence(bool(converged), int(sweeps), float(residual)),
             int(saved["newest_ms"]),
-            saved["tallies"],
+            Tallies(saved["pool"], saved["row"]),
         )
         return cls.of(model, time_ms, evidence)
 
@@ -151,15 +142,16 @@ _READING_MS, _SHARED, _NEWEST = range(3)
 
 
 @kernel
-def sightings_in(tallies: np.ndarray, slot_start_ms: int) -> Ints:
-    """Return ``(3, segments)``: when the segment of each ``TALLY`` was last observed.
+def sightings_in(pool: np.ndarray, rows: Ints, slot_start_ms: int) -> Ints:
+    """Return ``(3, segments)``: when the segments of some rows of tallies were last observed.
 
     Row 0 is its newest reading, in milliseconds from the start of the slot. Row 1 is the latest
     slot since which enough vehicles were seen, and row 2 the slot of its newest witness. Each may
     be ``NEVER``.
     """
-    sightings = np.empty((3, len(tallies)), np.int32)
-    for at, own in enumerate(tallies):
+    sightings = np.empty((3, len(rows)), np.int32)
+    for at, row in enumerate(rows):
+        own = pool[np.uint32(row)]
         sightings[_READING_MS, at] = max(own["reading_ms"] - slot_start_ms, NEVER)
         sightings[_SHARED, at], sightings[_NEWEST, at] = own["shared_slot"], own["last_slot"]
     return sightings

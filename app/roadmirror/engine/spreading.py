@@ -4,17 +4,17 @@ The city's and the districts' delays move each segment's base. What is left of i
 spin, and mirror BP carries that along the graph.
 """
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from roadmirror.arrays import Floats, Ints
+from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import kernel
 from roadmirror.cores import on_cores, runs_of
 from roadmirror.engine.area_delays import AreaDelays, Nest
 from roadmirror.engine.levels import learn_levels
-from roadmirror.engine.tallies import HOURS_FADE_MIN, TALLY, Setting, tally
+from roadmirror.engine.neighbours import Neighbours, hear, with_neighbours
+from roadmirror.engine.tallies import HOURS_FADE_MIN, Setting, Tallies, renew, tally
 from roadmirror.engine.votes import VoteChange, Votes
 from roadmirror.ising.solver import Convergence
 from roadmirror.model.model import Model
@@ -26,17 +26,13 @@ _DRIFT = 0.2  # the share of the last hours' mean score that acts on a spin as i
 _NEST_TOLERANCE, _LOG_ODDS_TOLERANCE, _NEST_NEWS_SHARE = 0.003, 0.02, 0.002
 _ERROR_IN_TOLERANCES = 3  # about how far from its fixed point a solve ends
 _MOST_PATCHED = 0.25  # of the segments: beyond this, starting afresh is no slower
-_TALLIED_TOGETHER = 10_000  # segments, on one core
+_TALLIED_TOGETHER, _HEARD_TOGETHER = 4_000, 40_000  # segments, on one core
 _FEW_VOTES = 20_000  # up to this many, levels are learnt again with all news, and not once a slot
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """All that is known of the traffic in one slot. Arrays are ``(N,)``, and never change.
-
-    Copying every tally would cost more than a little news does. So within a slot, evidence keeps
-    the ``shared`` tallies of the slot's first cycle, and ``changes`` for the ``changed`` segments.
-    """
+    """All that is known of the traffic in one slot. Arrays are ``(N,)``, and never change."""
 
     slot: int
     level: Floats  # the log factor that a model with no history has learnt for each segment, or 0
@@ -45,18 +41,7 @@ class Evidence:
     votes: Ints  # how many each segment holds
     convergence: Convergence
     newest_ms: int  # of all votes, or 0
-    shared: np.ndarray
-    changed: Ints = field(default_factory=lambda: np.empty(0, np.int32))
-    changes: np.ndarray = field(default_factory=lambda: np.empty(0, TALLY))
-
-    @cached_property
-    def tallies(self) -> np.ndarray:
-        """Every segment's ``TALLY``."""
-        if not len(self.changed):
-            return self.shared
-        tallies = _copy(self.shared)
-        tallies[self.changed] = self.changes
-        return tallies
+    tallies: Tallies
 
 
 class Spreader:
@@ -69,7 +54,8 @@ class Spreader:
         self._model, self._min_vehicles = model, min_vehicles
         self.solver = model.new_solver()
         self.solver.tolerance = max(self.solver.tolerance, tolerance)
-        self._tallies = np.empty(0, TALLY)  # the last evidence's own, until news must change them
+        self._graph = Neighbours.of(model)
+        self._tallies, self._used = Tallies.blank(0, 0), 1  # the last ones, and their rows in use
         self._areas: AreaDelays | None = None
         self._last: Evidence | None = None
         self._unnested = 0  # the votes that have come since the nest was made
@@ -116,22 +102,24 @@ class Spreader:
         moved[nest.differs_from(last.nest, _NEST_TOLERANCE * model.is_large)] = True
         marks = moved[model.areas.district] if moved.any() else np.zeros(len(last.level), np.bool_)
         marks[change.segments] = True
-        told = np.flatnonzero(marks).astype(np.int32)
-        changed = np.concatenate([last.changed[~marks[last.changed]], told])
-        if len(changed) > _MOST_PATCHED * len(marks):
+        if len(told := _marked(marks)) > _MOST_PATCHED * len(marks):
             return self._solve_all(votes, slot, last.level, nest), None
+        told = told[votes.lists.held[told] > 0]
+        stirred = _marked(with_neighbours(self._graph, told))
+        if self._used + len(stirred) > len(self._tallies.pool):
+            self._tallies, self._used = self._tallies.compacted()
         nest = Nest(
             *(np.where(moved[:, None], *pair) for pair in zip(nest, last.nest, strict=True))
         )
-        if self._tallies is last.shared:
-            self._tallies = _copy(last.shared)
-        convergence = self.solver.update(told, *self._pins(votes, told, slot, last.level, nest))
+        self._tallies = self._tallies._replace(row=self._tallies.row.copy())
+        pins = self._tally(votes, told, stirred, self._setting(slot, last.level, nest))
+        convergence = self.solver.update(told, *pins)
 
         # Its estimate can also move with its incoming messages, and with its neighbours' tallies.
         incoming, tolerance = self.solver.incoming, _ERROR_IN_TOLERANCES * self.solver.tolerance
         tolerance = _LOG_ODDS_TOLERANCE if model.is_large else tolerance
         marks[_keep_unmoved(incoming, last.incoming, tolerance)] = True
-        marks[model.neighbours[told].indices] = True
+        marks[stirred] = True
         self._last = replace(
             last,
             nest=nest,
@@ -139,21 +127,20 @@ class Spreader:
             votes=votes.lists.held.copy(),
             convergence=convergence,
             newest_ms=int(change.came["time_ms"].max(initial=last.newest_ms)),
-            changed=changed,
-            changes=self._tallies[changed],
+            tallies=self._tallies,
         )
         return self._last, np.flatnonzero(marks)
 
-    def borrowed(self) -> Evidence:
-        """The last evidence, on the spreader's own tallies. It is valid until the next update."""
-        assert self._last
-        return replace(self._last, shared=self._tallies, changed=self._last.changed[:0])
-
     def _solve_all(self, votes: Votes, slot: int, level: Floats, nest: Nest) -> Evidence:
-        """Tally every segment, and solve the whole graph."""
-        everywhere, self._unnested = np.arange(len(level), dtype=np.int32), 0
-        self._tallies = np.empty(len(level), TALLY)
-        convergence = self.solver.solve(*self._pins(votes, everywhere, slot, level, nest))
+        """Tally every segment that has votes, and solve the whole graph."""
+        size, voted = len(level), _marked(votes.lists.held > 0)
+        stirred = _marked(with_neighbours(self._graph, voted))
+        self._tallies, self._used = Tallies.blank(size, len(stirred)), 1
+        pins = self._tally(votes, voted, stirred, self._setting(slot, level, nest))
+        spins, self._unnested = np.zeros((3, size), np.float32), 0
+        for column, values in zip(spins, pins, strict=True):
+            column[voted] = values
+        convergence = self.solver.solve(*spins)
         self._last = Evidence(
             slot,
             level,
@@ -161,19 +148,32 @@ class Spreader:
             self.solver.incoming,
             votes.lists.held.copy(),
             convergence,
-            votes.newest_ms(),
+            votes.newest_ms(voted),
             self._tallies,
         )
         return self._last
 
-    def _pins(
-        self, votes: Votes, segments: Ints, slot: int, level: Floats, nest: Nest
-    ) -> tuple[Floats, ...]:
-        """Tally those segments, and return the field, the pin and the target of each one's spin."""
+    def _tally(self, votes: Votes, voted: Ints, stirred: Ints, setting: Setting) -> Floats:
+        """Tally the ``voted`` segments. Returns their fields, pins and targets, ``(3, voted)``.
+
+        ``stirred`` holds them and their neighbours, whose tallies change too.
+        """
+        tallies, paper = self._tallies, self._model.paper
+        renew(tallies, stirred, self._used)
+        self._used += len(stirred)
+        pieces = [voted[run] for run in runs_of(len(voted), _TALLIED_TOGETHER)]
+        pins = np.hstack(on_cores(lambda some: tally(votes.lists, some, setting, tallies), pieces))
+        if paper:
+            tallies.pool["score"][tallies.row[voted]] = pins[-1] = paper.target(pins[-1])
+        pieces = [stirred[run] for run in runs_of(len(stirred), _HEARD_TOGETHER)]
+        on_cores(lambda some: hear(self._graph, some, tallies), pieces)
+        return pins
+
+    def _setting(self, slot: int, level: Floats, nest: Nest) -> Setting:
         model = self._model
         ages_min = np.arange(nest.base.shape[1])[:, None] * model.calendar.slot_min
         fades_min = np.array([model.variation.fade_min, HOURS_FADE_MIN])
-        setting = Setting(
+        return Setting(
             slot,
             model.calendar.slot_min,
             self._min_vehicles,
@@ -190,16 +190,10 @@ class Spreader:
             nest.base,
             nest.scatter,
         )
-        pieces = [segments[run] for run in runs_of(len(segments), _TALLIED_TOGETHER)]
-        parts = on_cores(lambda some: tally(votes.lists, some, setting, self._tallies), pieces)
-        field, pin, target = np.hstack(parts)
-        if model.paper:
-            self._tallies["score"][segments] = target = model.paper.target(target)
-        return field, pin, target
 
 
-def _copy(tallies: np.ndarray) -> np.ndarray:
-    return tallies.view(np.uint8).copy().view(TALLY)  # much faster than field by field
+def _marked(marks: Bools) -> Ints:
+    return np.flatnonzero(marks).astype(np.int32)
 
 
 @kernel

@@ -40,8 +40,16 @@ TALLY = np.dtype(
         ("reading", "<f4"),  # the log seconds that sensors read in this slot, as read; or NaN
         ("shared_slot", "<i4"),  # the latest slot since which ``min_vehicles`` vehicles were seen
         ("reading_ms", "<i8"),  # the time of the newest reading, or NEVER
+        # What the neighbours' tallies say. The first three are sums with the couplings as weights.
+        ("support", "<f4"),  # of their pins
+        ("nearby_excess", "<f4"),  # of their newest witnesses' excess
+        ("nearby_hours", "<f4"),  # of their delays over hours
+        ("most_unusual", "<f4"),  # the greatest ``unusual`` of theirs and its own, and at least 1
     ]
 )
+_BLANK = np.zeros(1, TALLY)
+_BLANK["last_slot"] = _BLANK["shared_slot"] = _BLANK["reading_ms"] = NEVER
+_BLANK["reading"], _BLANK["most_unusual"] = np.nan, 1
 
 _f32 = np.float32
 _HOURS_SHARE = _f32(0.3)  # of the variance that witnesses share: the part that lasts for hours
@@ -58,6 +66,32 @@ _CONTRADICTING_MIN = 10  # vehicles that are older than this cannot contradict a
 _MOST_COMBINED = 16  # of one slot's readings: more would hardly move their median
 _SEGMENTS_AHEAD, _VOTES_AHEAD = 6, 4  # The lists lie scattered, so their starts are prefetched.
 _STRANGER_PULL = np.log(1.25)  # how far one wild reading can pull an evenly split slot
+
+
+class Tallies(NamedTuple):
+    """Segment s has the tally ``pool[row[s]]``. Most share the blank row 0.
+
+    A segment has a row of its own only if it or a neighbour has votes. News gets new rows and
+    leaves the old ones as they are, so that a slot's snapshots can share one pool.
+    """
+
+    pool: np.ndarray  # of ``TALLY``
+    row: Ints  # (N,), int32
+
+    @classmethod
+    def blank(cls, size: int, rows: int) -> "Tallies":
+        """For ``size`` segments without votes. It has room for ``rows``, and then for any news."""
+        pool = np.empty(1 + rows + size, TALLY)  # Rows that are never used take no memory.
+        pool[0] = _BLANK[0]
+        return cls(pool, np.zeros(size, np.int32))
+
+    def compacted(self) -> tuple["Tallies", int]:
+        """A copy without the rows that news has replaced, and the number of rows that it uses."""
+        own = np.flatnonzero(self.row)
+        copy, used = self.blank(len(self.row), len(own)), 1 + len(own)
+        self.pool.take(self.row[own], out=copy.pool[1:used])
+        copy.row[own] = np.arange(1, used)
+        return copy, used
 
 
 class Setting(NamedTuple):
@@ -81,8 +115,15 @@ class Setting(NamedTuple):
 
 
 @kernel
-def tally(lists: VoteLists, segments: Ints, setting: Setting, tallies: np.ndarray) -> Floats:
-    """Tally the votes of ``segments`` into their rows of ``tallies``, ``(N,)`` of ``TALLY``.
+def renew(tallies: Tallies, segments: Ints, first_row: int) -> None:
+    """Move some segments' tallies to the rows from ``first_row`` on, where they may be changed."""
+    for row, segment in enumerate(segments, first_row):
+        tallies.pool[row], tallies.row[segment] = tallies.pool[tallies.row[segment]], row
+
+
+@kernel
+def tally(lists: VoteLists, segments: Ints, setting: Setting, tallies: Tallies) -> Floats:
+    """Tally the votes of ``segments``, which ``renew`` has given new rows.
 
     Returns the evidence on their spins, ``(3, segments)``: the fields, the pins and the targets.
     These are the tallies' ``drift``, ``pin`` and ``score``.
@@ -99,7 +140,7 @@ def _tally(
     segments: Ints,
     setting: Setting,
     ratios: Floats,
-    tallies: np.ndarray,
+    tallies: Tallies,
     spins: Floats,
 ) -> None:
     """The loop of ``tally``. ``ratios`` is scratch space for ``_find_agreement``."""
@@ -108,21 +149,16 @@ def _tally(
         ahead = first[segments[min(at + _SEGMENTS_AHEAD, len(segments) - 1)]]
         for vote in range(_VOTES_AHEAD):
             prefetch(pool, ahead + vote)
-        out, start, end = tallies[segment], first[segment], first[segment] + held[segment]
-        out["last_slot"] = out["shared_slot"] = out["reading_ms"] = NEVER
+        tallies.pool[tallies.row[segment]] = tallies.pool[0]
+        out, start = tallies.pool[tallies.row[segment]], first[segment]
+        end = start + held[segment]
         if start < end and pool[end - 1]["count"]:
             out["reading_ms"] = pool[end - 1]["time_ms"]
         while start < end and setting.slot - pool[start]["slot"] >= setting.base.shape[1]:
             start += 1
-        if start == end:
-            out["pin"] = out["score"] = out["log_time"] = out["delay"] = out["drift"] = 0
-            out["hours_pin"] = out["hours_delay"] = out["last_log_time"] = out["last_excess"] = 0
-            out["unusual"] = out["jam"] = out["jam_trust"] = 0
-            spins[0, at] = spins[1, at] = spins[2, at] = 0
-            out["reading"] = np.nan
-            continue
-        credible = _find_agreement(pool, start, end, segment, setting, ratios, out)
-        _filter(pool, start, end, segment, setting, credible, out)
+        if start < end:
+            credible = _find_agreement(pool, start, end, segment, setting, ratios, out)
+            _filter(pool, start, end, segment, setting, credible, out)
         spins[0, at], spins[1, at], spins[2, at] = out["drift"], out["pin"], out["score"]
 
 
@@ -191,7 +227,6 @@ def _find_agreement(
             ratios[place] = ratio
             if ratio > setting.spread[segment]:
                 slow_slot = max(slow_slot, vote["slot"])
-    out["jam"] = out["jam_trust"] = 0
     if recent < needed:
         return -np.inf, np.inf
     at_least, at_most = ratios[needed - 1], ratios[recent - needed]
@@ -234,7 +269,6 @@ def _filter(
 
     variance, hours_variance, at_slot = prior, hours_prior, setting.slot
     pin = score = log_time = delay = hours_pin = hours_delay = hours_score = unusual = zero
-    out["reading"], out["last_log_time"], out["last_excess"] = np.nan, 0, 0
     was_disputed = False
     for row in range(start, end):
         vote = pool[row]

@@ -4,15 +4,15 @@
 that the readout needs, and that no perceptron reads.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.compiled import borrowing, kernel, prefetch
+from roadmirror.compiled import borrowing, kernel
 from roadmirror.engine.spreading import Evidence
-from roadmirror.engine.tallies import HOURS_FADE_MIN, JAM_FADE_MIN, own_base, widening
+from roadmirror.engine.tallies import HOURS_FADE_MIN, JAM_FADE_MIN, Tallies, own_base, widening
 from roadmirror.model import readout_layout as row
 from roadmirror.model.means import log_means_at
 from roadmirror.model.model import Model
@@ -28,7 +28,7 @@ from roadmirror.model.profiles import (
     score_of,
 )
 from roadmirror.model.variation import CITY, DISTRICT, SENSOR, VEHICLE
-from roadmirror.vector_math import exp, log
+from roadmirror.vector_math import aligned_rows, exp, log
 
 MAX_HORIZON_MIN = 60
 LOG_ODDS_90 = np.float32(np.log(9))
@@ -53,12 +53,12 @@ LOG_ODDS_90 = np.float32(np.log(9))
 ) = range(15)
 FACTS = SEEN + 1
 
-_f32 = np.float32
+_f32, _u32 = np.float32, np.uint32
 _LEAST_REACH = _f32(0.01)  # of an interval, in log time
+_HALF_OVER_LOG_ODDS_90 = _f32(0.5 / LOG_ODDS_90)
 _LEAST_RATIO = _f32(0.01)
 _REACH_A_VEHICLE = _f32(np.log(1.2))  # how far each vehicle off the usual time can move a road
 _BASE_FADE_MIN, _AREA_FADE_MIN, _LAST_FADE_MIN = _f32(180), _f32(80), _f32(30)
-_EDGES_AHEAD = 32  # Neighbours lie anywhere in memory, so their tallies are prefetched.
 _BASE_DOUBT = _f32(0.3)  # the standard error of a base, as a share of it
 
 
@@ -78,7 +78,7 @@ class Known(NamedTuple):
 
     slot: int
     slot_min: float
-    tallies: np.ndarray
+    tallies: Tallies
     incoming: Floats
     level: Floats
     votes: Ints
@@ -86,9 +86,6 @@ class Known(NamedTuple):
     scatter: Floats
     ordinary: Floats
     district: Ints
-    first: Ints  # the neighbours of segment s are the rows from first[s] to first[s + 1]
-    neighbour: Ints
-    coupling: Floats
     shape: Floats
     timed_row: Ints
     spread: Floats
@@ -102,7 +99,7 @@ class Known(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, evidence: Evidence) -> "Known":
-        graph, variation = model.neighbours, model.variation
+        variation = model.variation
         return cls(
             slot=evidence.slot,
             slot_min=model.calendar.slot_min,
@@ -114,9 +111,6 @@ class Known(NamedTuple):
             scatter=evidence.nest.scatter,
             ordinary=evidence.nest.ordinary,
             district=model.areas.district,
-            first=graph.indptr,
-            neighbour=graph.indices,
-            coupling=graph.data,
             shape=model.profiles.shape,
             spread=model.profiles.spread,
             timed_row=model.profiles.row,
@@ -150,6 +144,18 @@ class Asked(NamedTuple):
         )
 
 
+class _Left(NamedTuple):
+    """How far ahead a slot lies, and then the share of each kind of evidence that is left in it."""
+
+    lead_min: np.float32
+    root_lead_min: np.float32
+    minutes: np.float32
+    hours: np.float32
+    base: np.float32
+    area: np.float32
+    jam: np.float32
+
+
 def inputs_at(model: Model, evidence: Evidence, segments: Ints, slots: ArrayLike) -> Inputs:
     """What the evidence says of segments in one slot, or in one for each, from its own on."""
     asked = Asked.of(model, segments, slots)
@@ -167,10 +173,14 @@ def describe(known: Known, asked: Asked, start: int, stop: int) -> tuple[Floats,
     phases = asked.phase[start:stop]
     knots = knots_at(known.shape, known.timed_row, known.knot_table, segments, phases, log_means)
     size = len(segments)
-    context, facts = np.empty((row.CONTEXT, size), np.float32), np.empty((FACTS, size), np.float32)
-    heard = np.empty((size, 4), np.float32)
-    _hear_neighbours(known, segments, heard)
-    _fill(known, segments, slots, knots, log_means, heard, context, facts)
+    context, facts = aligned_rows(row.CONTEXT, size), aligned_rows(FACTS, size)
+    context.fill(0)
+    facts.fill(0)
+    facts[READING].fill(np.nan)
+    _fill(known, segments, slots, knots, log_means, context, facts)
+    over_free_flow, typical = context[row.OVER_FREE_FLOW], knots[:, MEDIAN]
+    for at in range(size):  # So far it holds the free-flow seconds.
+        over_free_flow[at] = typical[at] - log(over_free_flow[at])
     terms = context[: row.TERMS].copy()
     for name in range(row.OVER_FREE_FLOW + 1):  # linear up to about 7%, and logarithmic beyond
         values = context[name]
@@ -191,126 +201,120 @@ def _fill(
     slots: Ints,
     knots: Floats,
     log_means: Floats,
-    heard: Floats,
     out: Floats,
     facts: Floats,
 ) -> None:
     """Fill ``facts``, and fill ``out`` with the context before any of it is compressed.
 
-    Those two have a column for each of ``segments``, and the other arrays have a row for each.
-    ``knots`` and ``log_means`` are in log seconds, and ``heard`` is from ``_hear_neighbours``.
+    Those two start blank, with a column for each of ``segments``. The other arrays have a row for
+    each. ``knots`` and ``log_means`` are in log seconds.
     """
-    one, zero = _f32(1), _f32(0)
-    slot, lead_min = -1, zero
-    left = hours_left = base_left = area_left = jam_left = one
+    slot, left = known.slot, _left_after(known, known.slot)
     for at in range(len(segments)):
-        segment = np.uint32(segments[at])  # Unsigned indices spare the check for negative ones.
-        if slots[at] != slot:  # Work out what share of each kind of evidence is left by then.
-            slot, lead_min = slots[at], _f32((slots[at] - known.slot) * known.slot_min)
-            left = _faded(lead_min / _f32(known.fade_min))
-            hours_left, jam_left = (
-                _faded(lead_min / HOURS_FADE_MIN),
-                _faded(lead_min / JAM_FADE_MIN),
-            )
-            base_left, area_left = (
-                _faded((lead_min / _BASE_FADE_MIN) ** 2),
-                _faded(lead_min / _AREA_FADE_MIN),
-            )
-        own, district = known.tallies[segment], known.district[segment]
-        support, nearby = heard[at, 0] * left, heard[at, 1] * left
-        nearby_hours, unusual = heard[at, 2], heard[at, 3]
+        segment = _u32(segments[at])  # Unsigned indices spare the check for negative ones.
+        if slots[at] != slot:
+            slot, left = slots[at], _left_after(known, slots[at])
 
-        # The profile's reach from its median, the spin's log-odds, and the newest witness.
+        # The profile's reach from its median.
         typical, log_mean = knots[at, MEDIAN], log_means[at]
         fastest, slowest = knots[at, FASTEST] - typical, knots[at, SLOWEST] - typical
         down, up = typical - knots[at, LOW] + _LEAST_REACH, knots[at, HIGH] - typical + _LEAST_REACH
-        pin, incoming = own["pin"] * left, known.incoming[segment] * left
-        log_odds = pin * own["score"] + (one - own["pin"]) * (incoming + own["drift"] * hours_left)
-        recency = last = last_score = zero
-        if own["last_slot"] > known.slot - known.base.shape[1]:
-            recency = _faded(_f32((slot - own["last_slot"]) * known.slot_min) / _LAST_FADE_MIN)
-            last = own["last_log_time"] - typical
-            last_score = score_of(knots, at, own["last_log_time"])
-        believed = quantile_of(knots, at, log_odds) - typical
         noise = known.noise[segment, SENSOR if known.timed_row[segment] >= 0 else VEHICLE]
-
-        out[row.BELIEF, at] = believed
-        out[row.BELIEF_SCALED, at] = log_odds * (down + up) / (LOG_ODDS_90 + LOG_ODDS_90)
-        out[row.BELIEF_DOUBLED, at] = (
-            quantile_of(knots, at, log_odds + log_odds) - typical - believed
-        )
-        out[row.MESSAGES, at] = quantile_of(knots, at, incoming) - typical
-        out[row.OWN_TIME, at] = pin * (own["log_time"] - typical)
-        out[row.OWN_DELAY, at] = own_delay = log(max(one + pin * own["delay"], _LEAST_RATIO))
-        out[row.HOURS_DELAY, at] = own["hours_pin"] * hours_left * own["hours_delay"]
-        out[row.LAST_TIME, at] = recency * last
-        out[row.LAST_EXCESS, at] = recency * own["last_excess"]
-        out[row.NEARBY_EXCESS, at], out[row.NEARBY_HOURS, at] = nearby, nearby_hours * hours_left
-        out[row.BEYOND, at] = _beyond(
-            recency * (last - slowest), nearby - slowest * support, support
-        )
-        out[row.SETTLED, at] = pin * (typical - log_mean) / (one + noise)
-        out[row.CITY_DELAY, at] = known.ordinary[district, CITY] * area_left
-        out[row.DISTRICT_DELAY, at] = known.ordinary[district, DISTRICT] * area_left
-        out[row.OVER_FREE_FLOW, at] = typical - log(_f32(known.free_flow_s[segment]))
-        out[row.PIN, at], out[row.HOURS_PIN, at] = pin, own["hours_pin"] * hours_left
-        out[row.RECENCY, at], out[row.LAST_SCORE, at] = recency, recency * last_score
-        out[row.OWN_SCORE, at], out[row.LOG_ODDS, at] = pin * own["score"], log_odds
-        out[row.INCOMING, at], out[row.SUPPORT, at] = incoming, support
-        out[row.ROOT_LEAD_MIN, at] = np.sqrt(min(lead_min, _f32(MAX_HORIZON_MIN)))
-        out[row.LOG_DOWN, at], out[row.LOG_UP, at] = down, up
+        out[row.LOG_DOWN, at] = facts[REACH_DOWN, at] = down
+        out[row.LOG_UP, at] = facts[REACH_UP, at] = up
         out[row.LOG_FASTEST, at] = _LEAST_REACH - fastest
         out[row.LOG_SLOWEST, at], out[row.LOG_NOISE, at] = _LEAST_REACH + slowest, noise
+        out[row.OVER_FREE_FLOW, at] = known.free_flow_s[segment]
+        out[row.ROOT_LEAD_MIN, at] = left.root_lead_min
 
-        level = known.level[segment]
-        base = own_base(known.base[district, 0], known.timed_row[segment]) * base_left
+        # The segment's level, and the delays of its district and city.
+        level, district = known.level[segment], _u32(known.district[segment])
+        base = own_base(known.base[district, 0], known.timed_row[segment]) * left.base
+        out[row.CITY_DELAY, at] = known.ordinary[district, CITY] * left.area
+        out[row.DISTRICT_DELAY, at] = known.ordinary[district, DISTRICT] * left.area
         facts[TYPICAL_TIME, at], facts[USUAL_MEAN, at] = typical + level, log_mean + level
-        facts[BASE, at], facts[REACH_DOWN, at], facts[REACH_UP, at] = base, down, up
         facts[WIDER, at], facts[LOWER, at] = widening(
-            known.scatter[district, 0] * base_left, known.spread[segment]
+            known.scatter[district, 0] * left.base, known.spread[segment]
         )
+        witnesses = _f32(2 + known.visits[segment] + known.votes[segment])
+        ignorance = _f32(known.ignorance**2 * 2) / witnesses
+        facts[BASE, at], facts[DOUBT, at] = base, np.sqrt(ignorance + (_BASE_DOUBT * base) ** 2)
+
+        # Its spin. Most segments have no votes on or beside them, and hear only the messages.
+        out[row.INCOMING, at] = log_odds = known.incoming[segment] * left.minutes
+        out[row.MESSAGES, at] = believed = quantile_of(knots, at, log_odds) - typical
+        least, most, unusual = min(fastest, typical - log_mean, _f32(0)), slowest, _f32(1)
+        if known.tallies.row[segment] > 0:
+            own = known.tallies.pool[_u32(known.tallies.row[segment])]
+            log_odds, quickest, worst = _fill_votes(known, own, left, knots, at, log_odds, out)
+            believed = quantile_of(knots, at, log_odds) - typical
+            least, most, unusual = min(least, quickest), max(most, worst), own["most_unusual"]
+            out[row.SETTLED, at] = out[row.PIN, at] * (typical - log_mean) / (_f32(1) + noise)
+            facts[JAM_TRUST, at] = own["jam_trust"] * left.jam
+            facts[JAM_TIME, at] = typical - known.shape[segment, MEDIAN] + level + own["jam"]
+            facts[READING, at] = own["reading"] if slot == known.slot else np.nan
+            facts[SEEN, at] = own["shared_slot"] == slot
+        out[row.LOG_ODDS, at] = facts[LOG_ODDS, at] = log_odds
+        out[row.BELIEF, at], doubled = believed, quantile_of(knots, at, log_odds + log_odds)
+        out[row.BELIEF_SCALED, at] = log_odds * (down + up) * _HALF_OVER_LOG_ODDS_90
+        out[row.BELIEF_DOUBLED, at] = doubled - typical - believed
         # The terms reach no further than the profile and the readings do, nor than the number of
         # vehicles allows.
-        limit, felt = _REACH_A_VEHICLE * unusual, nearby / max(support, _f32(0.2))
-        last *= min(_f32(5) * recency, one)
-        facts[LEAST_SHIFT, at] = max(min(fastest, typical - log_mean, last, felt), -limit)
-        facts[MOST_SHIFT, at] = min(max(slowest, last, felt, own_delay), limit)
-        facts[LOG_ODDS, at], facts[JAM_TRUST, at] = log_odds, own["jam_trust"] * jam_left
-        facts[JAM_TIME, at] = typical - known.shape[segment, MEDIAN] + level + own["jam"]
-        facts[READING, at] = own["reading"] if slot == known.slot else np.nan
-        ignorance = _f32(known.ignorance**2 * 2) / _f32(
-            2 + known.visits[segment] + known.votes[segment]
-        )
-        facts[DOUBT, at] = np.sqrt(ignorance + (_BASE_DOUBT * base) ** 2)
-        facts[SEEN, at] = own["shared_slot"] == slot
+        facts[LEAST_SHIFT, at] = max(least, -_REACH_A_VEHICLE * unusual)
+        facts[MOST_SHIFT, at] = min(most, _REACH_A_VEHICLE * unusual)
+
+
+@borrowing
+def _fill_votes(
+    known: Known, own: Any, left: _Left, knots: Floats, at: int, incoming: np.float32, out: Floats
+) -> tuple[np.float32, np.float32, np.float32]:
+    """Write what a segment's ``TALLY`` says to column ``at`` of the context.
+
+    Returns its spin's log-odds, and the least and the greatest shift that the votes bear out.
+    """
+    one, typical = _f32(1), knots[at, MEDIAN]
+    pin, hours_pin = own["pin"] * left.minutes, own["hours_pin"] * left.hours
+    support, nearby = own["support"] * left.minutes, own["nearby_excess"] * left.minutes
+    recency = last = last_score = _f32(0)
+    if own["last_slot"] > known.slot - known.base.shape[1]:
+        age_min = left.lead_min + _f32((known.slot - own["last_slot"]) * known.slot_min)
+        recency, last = _faded(age_min / _LAST_FADE_MIN), own["last_log_time"] - typical
+        last_score = score_of(knots, at, own["last_log_time"])
+    own_delay = log(max(one + pin * own["delay"], _LEAST_RATIO))
+    slowest = knots[at, SLOWEST] - typical
+
+    out[row.OWN_TIME, at], out[row.OWN_DELAY, at] = pin * (own["log_time"] - typical), own_delay
+    out[row.HOURS_DELAY, at] = hours_pin * own["hours_delay"]
+    out[row.LAST_TIME, at], out[row.LAST_EXCESS, at] = recency * last, recency * own["last_excess"]
+    out[row.NEARBY_EXCESS, at], out[row.NEARBY_HOURS, at] = nearby, own["nearby_hours"] * left.hours
+    out[row.BEYOND, at] = _beyond(recency * (last - slowest), nearby - slowest * support, support)
+    out[row.PIN, at], out[row.HOURS_PIN, at] = pin, hours_pin
+    out[row.RECENCY, at], out[row.LAST_SCORE, at] = recency, recency * last_score
+    out[row.OWN_SCORE, at], out[row.SUPPORT, at] = pin * own["score"], support
+
+    log_odds = pin * own["score"] + (one - own["pin"]) * (incoming + own["drift"] * left.hours)
+    last, felt = last * min(_f32(5) * recency, one), nearby / max(support, _f32(0.2))
+    return log_odds, min(last, felt), max(last, felt, own_delay)
+
+
+@borrowing
+def _left_after(known: Known, slot: int) -> _Left:
+    lead_min = _f32((slot - known.slot) * known.slot_min)
+    return _Left(
+        lead_min,
+        np.sqrt(min(lead_min, _f32(MAX_HORIZON_MIN))),
+        _faded(lead_min / _f32(known.fade_min)),
+        _faded(lead_min / HOURS_FADE_MIN),
+        _faded((lead_min / _BASE_FADE_MIN) ** 2),
+        _faded(lead_min / _AREA_FADE_MIN),
+        _faded(lead_min / JAM_FADE_MIN),
+    )
 
 
 @borrowing
 def _faded(exponent: np.float32) -> np.float32:
     """exp(-exponent), stopped short of the denormal numbers, which are slow to compute with."""
     return exp(-min(exponent, _f32(20)))
-
-
-@borrowing
-def _hear_neighbours(known: Known, segments: Ints, heard: Floats) -> None:
-    """Write a row of ``heard`` for each segment, from the tallies of its neighbours in the graph.
-
-    The first three columns are sums with the couplings as weights: of the neighbours' pins, of
-    their newest witnesses' excess, and of their delays over hours. The fourth is the greatest
-    number of unusual witnesses on the segment or on any neighbour, and at least 1.
-    """
-    last_edge = len(known.neighbour) - 1
-    for at, segment in enumerate(segments):
-        support = excess = hours = _f32(0)
-        unusual = max(known.tallies[segment]["unusual"], _f32(1))
-        for edge in range(known.first[segment], known.first[segment + 1]):
-            prefetch(known.tallies, known.neighbour[min(edge + _EDGES_AHEAD, last_edge)])
-            other, coupling = known.tallies[known.neighbour[edge]], known.coupling[edge]
-            support += coupling * other["pin"]
-            excess += coupling * other["pin"] * other["last_excess"]
-            hours += coupling * other["hours_pin"] * other["hours_delay"]
-            unusual = max(unusual, other["unusual"])
-        heard[at, 0], heard[at, 1], heard[at, 2], heard[at, 3] = support, excess, hours, unusual
 
 
 @borrowing

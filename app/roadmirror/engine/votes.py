@@ -105,9 +105,10 @@ class Votes:
         each = np.sort(rows["witness"][rows["count"] == 0])
         return np.compress(np.diff(each, prepend=0) != 0, each)
 
-    def newest_ms(self) -> int:
-        """The time of the newest vote, or 0 if there is none."""
-        return _newest_ms(self.lists)
+    def newest_ms(self, voted: Ints) -> int:
+        """The time of the newest vote on some segments that have votes, or 0 if there are none."""
+        pool, first, held = self.lists
+        return int(pool["time_ms"][first[voted] + held[voted] - 1].max(initial=0))
 
     def forget(self, slot: int, memory_ms: int) -> None:
         """Drop the votes that are too old in this slot, and take no such votes from now on."""
@@ -145,18 +146,6 @@ class Votes:
         old = self.lists
         self.lists = VoteLists(np.empty(self._held + spare, VOTE), *map(np.empty_like, old[1:]))
         self._held = self._used = _copy(old, self.lists, may_be_hidden, hidden)
-
-
-@kernel
-def _newest_ms(lists: VoteLists) -> int:
-    pool, first, held = lists
-    newest_ms = 0
-    for segment in range(len(held) if len(pool) else 0):
-        # A segment with no votes reads row 0 in vain, which is quicker than a branch.
-        has_votes = held[segment] > 0
-        last = (first[segment] + held[segment] - 1) * has_votes
-        newest_ms = max(newest_ms, pool[last]["time_ms"] * has_votes)
-    return newest_ms
 
 
 @kernel

@@ -20,6 +20,7 @@ from roadmirror.vector_math import exp, log
 MAX_LOG_ODDS = np.float32(60)  # Log-odds are clipped to this, so that w·R fits in float32.
 # To save time, one log is taken of the product of this many messages. More could overflow.
 FACTORS_PER_LOG = 4
+_AT_REST = 0.25  # a change of at most this share of the tolerance
 _ONE = np.float32(1)
 _u64 = np.uint64
 
@@ -111,13 +112,15 @@ def sweep_serial(
 ) -> tuple[int, float]:
     """Sweep until no message changes by more than ``tolerance``, at most ``limit`` times.
 
-    Returns the number of sweeps, and the largest relative change in the last one.
+    A sweep passes over a block if all has been at rest in it and beside it since its last turn.
+    Returns the number of sweeps, and the largest relative change that is left.
     """
-    sweeps, residual = 0, np.inf
+    unsettled, sweeps, residual = _all_unsettled(layout), 0, np.inf
     while sweeps < limit and residual > tolerance:
-        sweeps, residual = sweeps + 1, 0.0
-        for block in range(len(layout.block_start) - 1):
-            residual = max(residual, _sweep_block(layout, state, block, damping))
+        for block in range(len(unsettled)):
+            if unsettled[block] > _AT_REST * tolerance:
+                _note_change(layout, unsettled, block, _sweep_block(layout, state, block, damping))
+        sweeps, residual = sweeps + 1, _largest(unsettled)
     return sweeps, residual
 
 
@@ -126,16 +129,40 @@ def sweep_parallel(
     layout: Layout, state: SolverArrays, damping: np.float32, tolerance: float, limit: int
 ) -> tuple[int, float]:
     """``sweep_serial`` with the blocks of each round shared among the cores."""
-    changes = np.empty(len(layout.block_start) - 1)
-    sweeps, residual = 0, np.inf
+    unsettled, sweeps, residual = _all_unsettled(layout), 0, np.inf
+    due, changes = np.empty(len(unsettled), np.int64), np.empty(len(unsettled))
     while sweeps < limit and residual > tolerance:
         for turn in range(len(layout.round_start) - 1):
-            for block in numba.prange(layout.round_start[turn], layout.round_start[turn + 1]):
-                changes[block] = _sweep_block(layout, state, int(np.int64(block)), damping)
-        sweeps, residual = sweeps + 1, 0.0
-        for change in changes:
-            residual = max(residual, change)
+            count = 0
+            for block in range(layout.round_start[turn], layout.round_start[turn + 1]):
+                due[count], count = block, count + (unsettled[block] > _AT_REST * tolerance)
+            for at in numba.prange(count):
+                changes[at] = _sweep_block(layout, state, due[at], damping)
+            for at in range(count):
+                _note_change(layout, unsettled, due[at], changes[at])
+        sweeps, residual = sweeps + 1, _largest(unsettled)
     return sweeps, residual
+
+
+@subroutine
+def _all_unsettled(layout: Layout) -> Floats:
+    """For each block, the largest change in it or beside it since its last turn: none had one."""
+    return np.full(len(layout.touching), np.inf)
+
+
+@subroutine
+def _note_change(layout: Layout, unsettled: Floats, block: int, change: float) -> None:
+    """Record a block's turn in ``unsettled``, for itself and for the blocks beside it."""
+    unsettled[block] = 0
+    for other in range(len(unsettled)):
+        if layout.touching[block, other]:
+            unsettled[other] = max(unsettled[other], change)
+
+
+@subroutine
+def _largest(values: Floats) -> float:
+    """A parallel kernel would wake the threads for a ``max`` of its own."""
+    return float(values.max())
 
 
 @kernel

@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     run_degree: Ints  # by run: the number of neighbours that each of its spins has
     block_start: Ints  # by block: its first run; a last entry marks the end
     round_start: Ints  # by round: its first block; a last entry marks the end
+    touching: Ints  # (blocks, blocks): 1 if two blocks share an edge, or are the same
     reverse: Ints  # by message: the one that goes the other way
     receiver: Ints  # by message: the place that it goes to
     edge: Ints  # by message: the caller's number for the edge
@@ -51,7 +52,8 @@ def lay_out(size: int, edges: Ints) -> Layout:
     crossing = block[sender] != block[receiver]
     touching = _adjacency(blocks, block[sender[crossing]], block[receiver[crossing]])
     block_round = _colour(touching, np.arange(blocks))
-    block = _inverse(np.argsort(block_round, kind="stable"))[block]
+    by_round = np.argsort(block_round, kind="stable")
+    block = _inverse(by_round)[block]
 
     kind = (block.astype(np.int64) * (colour.max() + 1) + colour) * (degree.max() + 1) + degree
     spin = nearby_first[np.argsort(kind[nearby_first], kind="stable")]
@@ -74,6 +76,7 @@ def lay_out(size: int, edges: Ints) -> Layout:
         run_degree,
         np.searchsorted(block[spin[opens_run]], np.arange(blocks + 1)),
         np.append(0, np.cumsum(np.bincount(block_round))),
+        (touching.toarray() | np.eye(blocks, dtype=bool))[np.ix_(by_round, by_round)],
         np.roll(position, len(edges))[at_position],
         place[receiver[at_position]],
         at_position % max(len(edges), 1),

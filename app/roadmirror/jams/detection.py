@@ -70,8 +70,8 @@ def find_slow_stretches(
     now, network = snapshot.at(0), snapshot.model.network
     city_ratio = 1.0
     if len(network) >= _FEWEST_CITY_SEGMENTS:
-        sample = slice(None, None, len(network) // _MEDIAN_SAMPLE + 1)
-        city_ratio = max(float(np.median(now.factor[sample])), 1.0)
+        sample = np.sort(now.factor[:: len(network) // _MEDIAN_SAMPLE + 1])
+        city_ratio = max(float(sample[len(sample) // 2]), 1.0)
 
     rows = np.flatnonzero((now.factor >= _SEGMENT_RATIO.to_go_on * city_ratio) & ~closed)
     lasting = _lasting_ratios(snapshot, votes, rows)

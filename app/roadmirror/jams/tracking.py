@@ -26,9 +26,9 @@ def next_jams(
     """The jams of a snapshot that was made from ``votes``, given those of the cycle before."""
     network, now_ms = snapshot.model.network, snapshot.time_ms
     closed = closed_segments(network, closures.during(now_ms, now_ms + 1))
-    jammed = np.zeros(len(network), bool)
-    for jam in previous:
-        jammed[jam.rows(network)] |= jam.kind == "street"
+    ids = [each for jam in previous if jam.kind == "street" for each in jam.segment_ids]
+    rows, jammed = network.rows(ids), np.zeros(len(network), bool)
+    jammed[rows[rows >= 0]] = True
     findings = find_slow_stretches(snapshot, votes, closed, jammed, min_vehicles)
     return follow(previous, findings, snapshot, closed)
 
@@ -45,10 +45,10 @@ def follow(
     network, now_ms = snapshot.model.network, snapshot.time_ms
     findings = sorted(findings, key=lambda finding: -finding.delay_s)
     finding_at = {
-        row: number
+        segment_id: number
         for number, finding in enumerate(findings)
         if finding.kind == "street"
-        for row in finding.rows.tolist()
+        for segment_id in network.ids_of(finding.rows)
     }
     continued: dict[int, Jam] = {}
     lingering = []
@@ -72,14 +72,14 @@ def follow(
     return tuple(sorted(jams + lingering, key=lambda jam: (jam.kind != "city", -jam.delay_s)))
 
 
-def _findings_met(jam: Jam, network: Network, finding_at: dict[int, int]) -> list[int]:
+def _findings_met(jam: Jam, network: Network, finding_at: dict[str, int]) -> list[int]:
     """The numbers of the findings that overlap the jam or, failing that, that adjoin it."""
-    rows, onward = jam.rows(network), network.streets.onward
-    overlapping = {finding_at[row] for row in rows.tolist() if row in finding_at}
-    if overlapping or not (len(rows) and finding_at):
-        return sorted(overlapping)
-    adjoining = [int(onward[rows[-1]]), *np.flatnonzero(onward == rows[0]).tolist()]
-    return sorted({finding_at[row] for row in adjoining if row in finding_at})
+    met = finding_at.keys() & jam.segment_ids
+    if finding_at and not met and len(rows := jam.rows(network)):
+        onward = network.streets.onward
+        adjoining = np.append(onward[rows[-1]], np.flatnonzero(onward == rows[0]))
+        met = finding_at.keys() & network.ids_of(adjoining[adjoining >= 0])
+    return sorted({finding_at[segment_id] for segment_id in met})
 
 
 def _as_jam(finding: Finding, earlier: Jam | None, snapshot: Snapshot) -> Jam:

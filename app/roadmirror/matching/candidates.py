@@ -7,7 +7,7 @@ import numpy as np
 from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import borrowing, kernel
 from roadmirror.matching.cleaning import Waypoints
-from roadmirror.matching.road_index import CELL_M, COST_UNIT, ROW_STRIDE, Pieces
+from roadmirror.matching.road_index import COST_UNIT, Pieces, pieces_near, rows_near
 
 MAX_CANDIDATES = 16
 _MIN_RADIUS_M = 50.0
@@ -28,17 +28,7 @@ class Candidates(NamedTuple):
 
 def find_candidates(pieces: Pieces, waypoints: Waypoints) -> Candidates:
     """The nearest point of each nearby stretch, costed by Gaussian error and by heading."""
-    shape = len(waypoints.position), MAX_CANDIDATES
-    found = Candidates(np.full(shape, -1, np.int32), np.zeros(shape), np.full(shape, np.inf))
-    radius_m = np.maximum(_RADIUS_ERRORS * waypoints.error_m, _MIN_RADIUS_M)
-    reach_m = (radius_m + CELL_M / 2)[:, None]  # Pieces are indexed by their middles.
-    low, high = (
-        ((waypoints.position + side * reach_m) // CELL_M).astype(np.int64) for side in (-1, 1)
-    )
-    step_m = np.hypot(*(waypoints.position - np.roll(waypoints.position, 1, axis=0)).T)
-    underground = np.minimum(_UNDERGROUND_COST_PER_M * step_m, _MOST_UNDERGROUND_COST)
-    _scan(pieces, waypoints, underground * waypoints.joined, radius_m, low, high, found)
-    return found
+    return Candidates(*_scan(pieces, waypoints))
 
 
 def least_cost(pieces: Pieces, position: Floats, error_m: Floats) -> Floats:
@@ -57,39 +47,31 @@ def least_cost(pieces: Pieces, position: Floats, error_m: Floats) -> Floats:
 
 
 @kernel
-def _scan(
-    pieces: Pieces,
-    waypoints: Waypoints,
-    underground: Floats,
-    radius_m: Floats,
-    low: Ints,
-    high: Ints,
-    found: Candidates,
-) -> None:
-    """Fill ``found`` from the pieces within ``radius_m[w]`` of each waypoint ``w``.
-
-    ``low`` and ``high`` are ``(W, 2)``: the column and row of the first and last cell to look in.
-    ``underground`` is ``(W,)``: the extra cost of a piece that lies below a street.
-    """
-    for w in range(len(low)):
+def _scan(pieces: Pieces, waypoints: Waypoints) -> tuple[Ints, Floats, Floats]:
+    """The columns of ``Candidates``, from the pieces within a radius of each waypoint."""
+    position, shape = waypoints.position, (len(waypoints.position), MAX_CANDIDATES)
+    found = Candidates(np.full(shape, -1, np.int32), np.zeros(shape), np.full(shape, np.inf))
+    for w in range(len(position)):
+        east_m, north_m = position[w, 0], position[w, 1]
         heading_x, heading_y = waypoints.heading[w, 0], waypoints.heading[w, 1]
         certainty = np.hypot(heading_x, heading_y)
-        for row in range(low[w, 1], high[w, 1] + 1):
-            first = np.searchsorted(pieces.cell, row * ROW_STRIDE + low[w, 0])
-            for piece in range(first, len(pieces.cell)):
-                if pieces.cell[piece] > row * ROW_STRIDE + high[w, 0]:
-                    break
-                x = waypoints.position[w, 0] - pieces.start[piece, 0]
-                y = waypoints.position[w, 1] - pieces.start[piece, 1]
+        radius_m = max(_RADIUS_ERRORS * waypoints.error_m[w], _MIN_RADIUS_M)
+        step_m = np.hypot(east_m - position[w - 1, 0], north_m - position[w - 1, 1])
+        underground = min(_UNDERGROUND_COST_PER_M * step_m, _MOST_UNDERGROUND_COST)
+        underground *= waypoints.joined[w]
+        for row in rows_near(pieces, north_m, radius_m):
+            for piece in pieces_near(pieces, row, east_m, radius_m):
+                x, y = east_m - pieces.start[piece, 0], north_m - pieces.start[piece, 1]
                 east, north = pieces.direction[piece, 0], pieces.direction[piece, 1]
                 along_m = min(max(x * east + y * north, 0.0), pieces.length_m[piece])
                 away_m2 = (x - along_m * east) ** 2 + (y - along_m * north) ** 2
-                if away_m2 <= radius_m[w] ** 2:
+                if away_m2 <= radius_m**2:
                     cost = away_m2 / (2 * waypoints.error_m[w] ** 2)
                     cost += _CROSSWISE_COST * (certainty - heading_x * east - heading_y * north)
-                    cost += underground[w] * pieces.below_a_street[piece]
+                    cost += underground * pieces.below_a_street[piece]
                     offset_m = pieces.offset_m[piece] + along_m
                     _offer(found, w, pieces.stretch, piece, offset_m, np.rint(COST_UNIT * cost))
+    return found.piece, found.offset_m, found.cost
 
 
 @borrowing

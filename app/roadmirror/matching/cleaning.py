@@ -167,6 +167,8 @@ def _stale(fixes: np.ndarray, position: Floats) -> Bools:
     moved = np.flatnonzero(follows & ~repeats & np.roll(repeats, 1))
     step_s = (fixes["time_ms"][moved] - fixes["time_ms"][moved - 1]) / 1000
     moved = moved[away_m[moved] > np.polynomial.polynomial.polyval(step_s, _GETAWAY_M)]
+    if not len(moved):
+        return np.zeros(len(fixes), bool)
     run = np.cumsum(~repeats)
     first_ms = fixes["time_ms"][run.searchsorted(run[moved - 1])]
     stale = away_m[moved] <= MAX_SPEED_MPS * (fixes["time_ms"][moved] - first_ms) / 1000

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.compiled import borrowing, prefetch
 from roadmirror.errors import InputError
 from roadmirror.network.segments import Network
 
 # The side of the index's cells, and the longest straight piece that a line is cut into.
 CELL_M = 50.0
-# A cell's key is row * ROW_STRIDE + column, so the cells of a row lie side by side.
-ROW_STRIDE = 1 << 32
+# A cell's key is row * _ROW_STRIDE + column, so the cells of a row lie side by side.
+_ROW_STRIDE = 1 << 32
 
 # Costs are negative log-likelihoods in thousandths. They are whole numbers, so that a tie between
 # two paths falls the same way wherever in a trace the search began.
@@ -45,6 +46,35 @@ class Pieces(NamedTuple):
     # different stretches, and so different candidates for a fix between them.
     stretch: Ints
     below_a_street: Bools  # It lies in a tunnel that could draw the fixes of a street above.
+
+
+@borrowing
+def rows_near(pieces: Pieces, north_m: float, reach_m: float) -> range:
+    """The rows of cells that may hold a piece within reach of a place."""
+    if not len(pieces.cell):
+        return range(0)
+    middle_m = reach_m + CELL_M / 2  # Pieces are indexed by their middles.
+    south = max(int((north_m - middle_m) // CELL_M), pieces.cell[0] // _ROW_STRIDE)
+    north = min(int((north_m + middle_m) // CELL_M), pieces.cell[-1] // _ROW_STRIDE + 1)
+    return range(south, north + 1)
+
+
+@borrowing
+def pieces_near(pieces: Pieces, row: int, east_m: float, reach_m: float) -> range:
+    """The pieces in one of those rows that may lie within reach of the place."""
+    middle_m, cell = reach_m + CELL_M / 2, pieces.cell
+    west = row * _ROW_STRIDE + int((east_m - middle_m) // CELL_M)
+    east = row * _ROW_STRIDE + int((east_m + middle_m) // CELL_M)
+    first, left = 0, len(cell)
+    while left > 1:  # a binary search with no branch to guess, which loads both next steps
+        half = left >> 1
+        prefetch(cell, first + (half >> 1))
+        prefetch(cell, first + half + (half >> 1))
+        first, left = first + half * (cell[np.uint64(first + half - 1)] < west), left - half
+    end = first = first + (cell[first] < west)
+    while end < len(cell) and cell[np.uint64(end)] <= east:
+        end += 1
+    return range(first, end)
 
 
 # A turn, with all that the search reads of the segment that it enters, so that these lie together
@@ -200,7 +230,7 @@ def _cut(lines: np.ndarray) -> Pieces:
         (np.diff(segment, prepend=-1) != 0) | (np.diff(right_angles, prepend=0) != 0)
     )
     column, row = ((start + step / 2) // CELL_M).astype(np.int64).T
-    cell = row * ROW_STRIDE + column
+    cell = row * _ROW_STRIDE + column
     offset_m, below = before_m - before_m[first], np.zeros(len(cell), bool)
     return Pieces(cell, start, direction, length_m, offset_m, segment, stretch, below)
 

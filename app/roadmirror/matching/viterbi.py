@@ -14,7 +14,7 @@ from roadmirror.compiled import borrowing, kernel, prefetch, subroutine
 from roadmirror.matching.candidates import MAX_CANDIDATES, Candidates
 from roadmirror.matching.cleaning import Waypoints
 from roadmirror.matching.outliers import MAX_SPEED_MPS
-from roadmirror.matching.road_index import COST_UNIT, RoadIndex, TurnTable
+from roadmirror.matching.road_index import COST_UNIT, Pieces, RoadIndex, TurnTable
 from roadmirror.matching.silences import LONG_STEP_MS
 from roadmirror.network.bucket_queue import END, BucketQueue, insert, pop, take_chain
 
@@ -126,28 +126,49 @@ def find_paths(
 
 
 def _lattice(roads: RoadIndex, waypoints: Waypoints, candidates: Candidates) -> _Lattice:
-    pieces = roads.pieces
-    segment = np.where(candidates.piece >= 0, pieces.segment[candidates.piece], -1)
-    road_mps = _DETOUR_SPEED_SHARE * roads.free_flow_mps[segment[:, 0]]
-    detour_mps = np.maximum(road_mps, np.roll(road_mps, 1)).clip(min=_DETOUR_MPS)
-    straight_m = np.hypot(*(waypoints.position - np.roll(waypoints.position, 1, axis=0)).T)
-    limit_m = _WINDING_RATIO * straight_m + detour_mps * waypoints.elapsed_s
-    limit_m = np.minimum(limit_m, MAX_SPEED_MPS * waypoints.elapsed_s)
-    # Where a trace is resumed, only the stretch that was chosen before may start it.
-    resumed = (pieces.stretch[candidates.piece] == waypoints.resume_on[:, None]) & (segment >= 0)
-    may_start = resumed | ~resumed.any(axis=1, keepdims=True)
+    segment, start_cost, limit_m = _limits(roads.pieces, roads.free_flow_mps, waypoints, candidates)
     is_long = waypoints.step_ms >= LONG_STEP_MS
     return _Lattice(
         segment,
         candidates.offset_m,
         candidates.cost,
-        np.where(may_start, candidates.cost, np.inf),
+        start_cost,
         waypoints.position,
         waypoints.error_m,
-        np.where(waypoints.joined, limit_m + _SLACK_ERRORS * waypoints.error_m, -1.0),
+        limit_m,
         is_long,
         np.where(is_long, _LONG_BEAM, _BEAM),
     )
+
+
+@kernel
+def _limits(
+    pieces: Pieces, free_flow_mps: Floats, waypoints: Waypoints, candidates: Candidates
+) -> tuple[Ints, Floats, Floats]:
+    """The columns ``segment``, ``start_cost`` and ``limit_m`` of the lattice."""
+    segment, start_cost = np.full(candidates.piece.shape, -1), candidates.cost.copy()
+    position, limit_m = waypoints.position, np.full(len(segment), -1.0)
+    for w in range(len(segment)):
+        is_resumed = False
+        for k, piece in enumerate(candidates.piece[w]):
+            if piece >= 0:
+                segment[w, k] = pieces.segment[piece]
+                is_resumed |= pieces.stretch[piece] == waypoints.resume_on[w]
+        # Where a trace is resumed, only the stretch that was chosen before may start it.
+        for k in range(MAX_CANDIDATES if is_resumed else 0):
+            if pieces.stretch[candidates.piece[w, k]] != waypoints.resume_on[w]:
+                start_cost[w, k] = np.inf
+        if waypoints.joined[w]:
+            road_mps = max(free_flow_mps[segment[w, 0]], free_flow_mps[segment[w - 1, 0]])
+            detour_mps = max(_DETOUR_SPEED_SHARE * road_mps, _DETOUR_MPS)
+            east_m, north_m = (
+                position[w, 0] - position[w - 1, 0],
+                position[w, 1] - position[w - 1, 1],
+            )
+            winding_m, seconds = _WINDING_RATIO * np.hypot(east_m, north_m), waypoints.elapsed_s[w]
+            limit_m[w] = min(winding_m + detour_mps * seconds, MAX_SPEED_MPS * seconds)
+            limit_m[w] += _SLACK_ERRORS * waypoints.error_m[w]
+    return segment, start_cost, limit_m
 
 
 @kernel

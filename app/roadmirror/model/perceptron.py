@@ -8,6 +8,7 @@ import numpy as np
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import borrowing, kernel, subroutine
+from roadmirror.vector_math import aligned_rows
 
 # The correction halves when an input lies this share of its trained range outside that range.
 _HALF_TRUST_BEYOND = np.float32(0.3)
@@ -69,7 +70,7 @@ def forward(layers: Layers, inputs: Floats) -> Floats:
         return np.empty((0, inputs.shape[1]), np.float32)
     units, trust = standardised(inputs, limits)
     for layer, width in enumerate(widths):
-        sums = np.empty((_whole_tiles(width), len(trust)), np.float32)
+        sums = aligned_rows(_whole_tiles(width), len(trust))
         size = len(sums) * len(units)
         _multiply(weights[:size].reshape(len(sums), len(units)), units, biases, sums)
         if layer < len(widths) - 1:
@@ -102,6 +103,8 @@ def _multiply(weights: Floats, units: Floats, biases: Floats, sums: Floats) -> N
         for step in range(4):
             sums[row + step].fill(biases[row + step])
         for first in range(0, len(units), _TILE):
+            if not weights[row : row + 4, first : first + _TILE].any():
+                continue  # The members of an ensemble do not read each other's units.
             x = _tile(units, first)
             of_a, of_b = _tile(weights[row], first), _tile(weights[row + 1], first)
             of_c, of_d = _tile(weights[row + 2], first), _tile(weights[row + 3], first)
@@ -155,7 +158,7 @@ def standardised(inputs: Floats, limits: Floats) -> tuple[Floats, Floats]:
     Returns that array, with rows of zeros added up to a whole tile, and the trust in each case,
     ``(cases,)``. The trust is 1 within all the limits, and falls towards 0 outside them.
     """
-    scaled = np.empty((_whole_tiles(len(inputs)), inputs.shape[1]), np.float32)
+    scaled = aligned_rows(_whole_tiles(len(inputs)), inputs.shape[1])
     scaled[len(inputs) :].fill(0)
     beyond = np.zeros(inputs.shape[1], np.float32)
     two = np.float32(2)

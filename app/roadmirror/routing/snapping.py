@@ -9,7 +9,7 @@ import numpy as np
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import borrowing, kernel, subroutine
 from roadmirror.errors import InputError
-from roadmirror.matching.road_index import CELL_M, ROW_STRIDE, Pieces, RoadIndex, can_match
+from roadmirror.matching.road_index import Pieces, RoadIndex, can_match, pieces_near, rows_near
 from roadmirror.network.derived import part_of
 from roadmirror.network.geometry import bearing_deg, turn_deg
 from roadmirror.network.segments import Network
@@ -184,15 +184,8 @@ def _within(
 ) -> list[tuple[int, float, float]]:
     """For each piece within reach: its segment, its distance, and the metres up to the foot."""
     found = [(0, 0.0, 0.0)][:0]  # an empty list, of a type that Numba can tell
-    middle_m = reach_m + CELL_M / 2  # Pieces are indexed by their middles.
-    west, east = (wanted.east_m - middle_m) // CELL_M, (wanted.east_m + middle_m) // CELL_M
-    south = max(int((wanted.north_m - middle_m) // CELL_M), pieces.cell[0] // ROW_STRIDE)
-    north = min(int((wanted.north_m + middle_m) // CELL_M), pieces.cell[-1] // ROW_STRIDE + 1)
-    for row in range(south, north + 1):
-        first = np.searchsorted(pieces.cell, row * ROW_STRIDE + int(west))
-        for piece in range(first, len(pieces.cell)):
-            if pieces.cell[piece] > row * ROW_STRIDE + int(east):
-                break
+    for row in rows_near(pieces, wanted.north_m, reach_m):
+        for piece in pieces_near(pieces, row, wanted.east_m, reach_m):
             x, y = wanted.east_m - pieces.start[piece, 0], wanted.north_m - pieces.start[piece, 1]
             dx, dy = pieces.direction[piece, 0], pieces.direction[piece, 1]
             along_m = min(max(x * dx + y * dy, 0.0), pieces.length_m[piece])

@@ -47,9 +47,8 @@ class JamWatch:
         replica.health.clear("jams")
         return last.with_jams(jams, cycle, snapshot.time_ms)
 
-    def note_announced(self, publication: Publication) -> None:
+    def note_announced(self, publication: Publication, bulletin: Bulletin) -> None:
         """Take up a bulletin that is now in the log, and pass its events on."""
-        bulletin = publication.bulletin
         for event in bulletin.events:
             if event.number > self._bulletin.last_event:
                 self._replica.metrics.jam_events.labels(event.name).inc()

@@ -28,6 +28,8 @@ _SMALL_STEP_MS = 60_000
 _JUMP_MS = 3_600_000
 # The leader waits this long for a new model to catch up, so that a quick one serves at once.
 _NEXT_MODEL_WAIT_S = 1.0
+# After a cycle the leader leaves the GIL alone for this long, to those who waited for the snapshot.
+_ANSWERING_S = 0.002
 
 
 class Leader:
@@ -176,6 +178,7 @@ class Leader:
         converged = publication.snapshot.at(0).converged
         replica.metrics.cycles.labels("converged" if converged else "unconverged").inc()
         replica.publish(publication)
+        time.sleep(_ANSWERING_S)
         self.lease.reclaim("announcement")
 
     def _announce(self, log_engine: LogEngine, counters: Counters, requests: int) -> Publication:
@@ -195,7 +198,7 @@ class Leader:
         with self.lease.write() as session:
             cache.announce(session, announcement, data)
         publication = Publication(snapshot, announcement)
-        self._jams.note_announced(publication)
+        self._jams.note_announced(publication, bulletin)
         return publication
 
     def _begin(self, now_ms: int, open_from_ms: int) -> Counters:

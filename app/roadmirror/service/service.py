@@ -193,7 +193,8 @@ class Service:
                 'This server follows its own clock. Leave "at" out, or serve with --clock manual.',
                 "clock_not_manual",
             )
-        with transaction(self._replica.database) as (_, counters):
+        # The cycle's announcement takes this to the disk, before the client is answered.
+        with transaction(self._replica.database, durable=False) as (_, counters):
             if at_ms is not None:
                 if counters.manual_ms is not None and at_ms < counters.manual_ms:
                     raise InputError(

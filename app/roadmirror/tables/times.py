@@ -4,7 +4,9 @@ Inside this module they are floats, which hold whole milliseconds exactly and Na
 """
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
@@ -34,10 +36,25 @@ _DATE_OR_CLOCK = re.compile(
 _ISO_SHAPES_IN_BULK = 4
 _LIVE_MS = (-30 * 60_000, 5 * 60_000)  # from the server's time; under an hour, so one pass fits
 _RECENT_MS = (-3650 * DAY_MS, DAY_MS)  # where a number may be a time
+_PLAIN_EPOCH_S = re.compile(r"[12]\d{9}", re.ASCII)
+_PLAIN_ISO = re.compile(
+    r"20\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{3})?)?(Z|[+-]\d\d:\d\d)?", re.ASCII
+)
 
 
 def parse_time_ms(text: str, timezone: str | None) -> int:
-    """One time, such as a command's argument. A date alone means its midnight."""
+    """One time, such as a command's argument. A date alone means its midnight.
+
+    It is read as a file's times are. That takes longer than a route does, so plain forms skip it.
+    """
+    if _PLAIN_EPOCH_S.fullmatch(text):
+        return 1000 * int(text)
+    with suppress(ValueError, KeyError):
+        if _PLAIN_ISO.fullmatch(text):
+            time = datetime.fromisoformat(text)
+            time = time if time.tzinfo else time.replace(tzinfo=ZoneInfo(timezone or ""))
+            if time.utcoffset() == time.replace(fold=1).utcoffset():  # The clocks do not change.
+                return round(1000 * time.timestamp())
     context = ReadContext(OBSERVATIONS, ReadOptions(timezone))
     spelled = spell_out(text)
     clock = " 00:00" if spelled.ms_by_order and not spelled.has_clock else ""

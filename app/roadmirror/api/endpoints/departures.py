@@ -1,11 +1,7 @@
 """What routes, tables and isochrones all take and give: points, a departure, and a snapshot."""
 
-import re
-from contextlib import suppress
-from datetime import datetime
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Annotated, Any
-from zoneinfo import ZoneInfo
 
 import orjson
 from fastapi import Response
@@ -27,25 +23,6 @@ _MOST_TIME_CHARS = 100
 # A latitude over 90 is refused later, where it can be seen whether the two numbers are swapped.
 _Degrees = Annotated[float, Field(ge=-180, le=180, strict=True)]
 LonLat = tuple[_Degrees, _Degrees]
-
-_EPOCH_S = re.compile(r"[12]\d{9}", re.ASCII)
-_ISO_TIME = re.compile(
-    r"20\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d{3})?)?(Z|[+-]\d\d:\d\d)?", re.ASCII
-)
-
-
-@lru_cache(256)
-def _time_ms(text: str, timezone: str) -> int:
-    """Read a time as files' are read. That takes longer than a route, so plain forms skip it."""
-    if _EPOCH_S.fullmatch(text):
-        return 1000 * int(text)
-    with suppress(ValueError):
-        if _ISO_TIME.fullmatch(text):
-            time = datetime.fromisoformat(text)
-            time = time if time.tzinfo else time.replace(tzinfo=ZoneInfo(timezone))
-            if time.utcoffset() == time.replace(fold=1).utcoffset():  # The clocks do not change.
-                return round(1000 * time.timestamp())
-    return parse_time_ms(text, timezone)
 
 
 class Departing(BaseModel):
@@ -82,7 +59,7 @@ class Moment:
 
     def time_ms(self, given: str | int, label: str) -> int:
         """A time in the coming week. An error calls it ``label``."""
-        at_ms = _time_ms(str(given)[:_MOST_TIME_CHARS], self.model.timezone)
+        at_ms = parse_time_ms(str(given)[:_MOST_TIME_CHARS], self.model.timezone)
         ahead_min = (at_ms - self.now_ms) / MINUTE_MS
         if not -_LATELY_MIN <= ahead_min <= _MOST_AHEAD_MIN + self.model.calendar.slot_min:
             raise InputError(

@@ -82,10 +82,10 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
     app.state.route_threads = ThreadPoolExecutor(_ROUTE_THREADS, "routes")
     app.state.table_threads = TableThreads()
     problems.install_handlers(app)
+    app.router.routes[:0] = osrm.ROUTES  # They come first, since their clients count microseconds.
     for module in (  # A request is tried against each in turn.
         ingest,
         route_times,
-        osrm,
         matrix,
         reach,
         traccar,

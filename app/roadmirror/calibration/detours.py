@@ -16,10 +16,11 @@ from roadmirror.engine.snapshot import Snapshot
 from roadmirror.model.model import Model
 from roadmirror.model.trips import Detour
 from roadmirror.routing.legs import Legs, Paths
-from roadmirror.routing.search import RoadGraph, Timetable
+from roadmirror.routing.search import RoadGraph
 from roadmirror.routing.snapping import Nearby
 from roadmirror.routing.trip_features import MEAN_S, TripSums
 from roadmirror.routing.trip_times import ASSUMED_EXTRA_S, ASSUMED_SCALE, LEAST_TRIP_S, time_trips
+from roadmirror.routing.turn_graph import Timetable
 
 # A trip that went further round than this had another errand on its way, or was cruising.
 _MOST_DETOUR, _MOST_CRUISING_DETOUR = 1.5, 1.2

@@ -125,23 +125,26 @@ class Known(NamedTuple):
 
 
 class Asked(NamedTuple):
-    """Some segments, and the slot in which each is wanted. Each column is ``(segments,)``."""
+    """Some segments, and the slot in which each is wanted."""
 
-    segment: Ints  # int32
-    slot: Ints  # int32
-    phase: Ints  # This and the period are the calendar's, for that slot.
+    segment: Ints  # (segments,), int32
+    slot: Ints  # the same
+    first_slot: int
+    phase: Ints  # This and the period are the calendar's, for each slot from the first on.
     period: Floats
 
     @classmethod
     def of(cls, model: Model, segments: Ints, slots: ArrayLike) -> "Asked":
         """``slots`` is one slot, or one for each segment."""
-        size, calendar = len(segments), model.calendar
-        return cls(
-            np.array(segments, np.int32),
-            np.full(size, slots, np.int32),
-            np.full(size, calendar.phases(slots), np.int32),
-            np.full(size, calendar.periods(slots), np.float32),
-        )
+        each = np.full(len(segments), slots, np.int32)
+        first, last = _span(each)
+        return cls(np.array(segments, np.int32), each, first, *model.calendar.run(first, last))
+
+
+@kernel
+def _span(slots: Ints) -> tuple[int, int]:
+    """The first and the last of some slots, or zeros if there are none."""
+    return (int(slots.min()), int(slots.max())) if len(slots) else (0, 0)
 
 
 class _Left(NamedTuple):
@@ -169,8 +172,11 @@ def describe(known: Known, asked: Asked, start: int, stop: int) -> tuple[Floats,
     A forecast is made as the present is, with all the evidence faded further.
     """
     segments, slots = asked.segment[start:stop], asked.slot[start:stop]
-    log_means = log_means_at(known.mean_table, segments, asked.period[start:stop])
-    phases = asked.phase[start:stop]
+    phases, periods = np.empty_like(slots), np.empty(len(slots), np.float32)
+    for at, slot in enumerate(slots):
+        step = _u32(slot - asked.first_slot)
+        phases[at], periods[at] = asked.phase[step], asked.period[step]
+    log_means = log_means_at(known.mean_table, segments, periods)
     knots = knots_at(known.shape, known.timed_row, known.knot_table, segments, phases, log_means)
     size = len(segments)
     context, facts = aligned_rows(row.CONTEXT, size), aligned_rows(FACTS, size)

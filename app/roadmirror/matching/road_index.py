@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-import pyproj
 import shapely
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import borrowing, prefetch
 from roadmirror.errors import InputError
+from roadmirror.network.projection import Projection
 from roadmirror.network.segments import Network
 
 # The side of the index's cells, and the longest straight piece that a line is cut into.
@@ -113,6 +112,7 @@ class RoadIndex:
     """A network's roads in metres. Segments without a line are never matched or driven through.
 
     Attributes:
+        projection, to_metres: The flat map on which all positions lie, and the way onto it.
         pieces: The roads' straight pieces, for finding those near a position.
         bus_pieces: The same of the bus roads, railways and reversible lanes, which are not timed.
         turns: The graph that the search follows, with the costs of a short step.
@@ -133,7 +133,8 @@ class RoadIndex:
         lon, lat = np.nanmedian(network.bounds[:, :2], axis=0)
         if np.nanmax(network.bounds[:, 0]) - np.nanmin(network.bounds[:, 0]) > 180:
             lon = np.nanmedian(network.bounds[:, 0] % 360)  # The roads cross the antimeridian.
-        self._projection = pyproj.Proj(proj="stere", lon_0=lon, lat_0=lat, ellps="WGS84")
+        self.projection = Projection.around(lon, lat)
+        self.to_metres = self.projection.to_metres
         self.junctions = network.junctions
         speed_kmh = network.segments["free_flow_kmh"].fill_null(_USUAL_KMH).to_numpy()
         self.free_flow_mps: Floats = speed_kmh / 3.6
@@ -164,11 +165,6 @@ class RoadIndex:
         middle_m = pieces.offset_m + pieces.length_m / 2
         to_ends_m = np.column_stack([middle_m, self.turns.length_m[pieces.segment] - middle_m])
         return np.asarray((is_open & (to_ends_m < _MOUTH_M)).any(axis=1))
-
-    def to_metres(self, lon_lat: Floats) -> NDArray[np.float64]:
-        """Positions ``(F, 2)`` for degrees of longitude and latitude ``(F, 2)``."""
-        # The projection is infinite at the antipode, which is just another place with no roads.
-        return np.column_stack(self._projection(lon_lat[:, 0], lon_lat[:, 1])).clip(-1e9, 1e9)
 
 
 def _below_a_street(pieces: Pieces, deep: Ints, above: Ints, speed_kmh: Floats) -> Ints:

@@ -71,6 +71,10 @@ class Calendar:
         """The period at the middle of each slot, with the share of it that has passed."""
         return self._column(slots, 2)
 
+    def run(self, first: int, last: int) -> tuple[Ints, Floats]:
+        """The phases and the periods of the slots from one to another. Do not change them."""
+        return _run(self, first, last)
+
     def _column(self, slots: ArrayLike, column: int) -> Floats:
         given = np.asarray(slots, np.int64)
         if not given.ndim:
@@ -84,6 +88,12 @@ class Calendar:
             distinct, rows = np.unique(given, return_inverse=True)
         values = [_local(self, slot)[column] for slot in distinct.tolist()]
         return np.asarray(np.array(values, np.float32)[rows])
+
+
+@lru_cache(maxsize=256)
+def _run(calendar: Calendar, first: int, last: int) -> tuple[Ints, Floats]:
+    slots = np.arange(first, last + 1)
+    return calendar.phases(slots), calendar.periods(slots)
 
 
 @lru_cache(maxsize=32_768)

@@ -27,18 +27,17 @@ class BucketQueue(NamedTuple):
 
 
 @borrowing
-def push(queue: BucketQueue, bucket: int, entry: int, wanted: bool) -> None:
-    """Put an entry first in a bucket, if it is wanted. That choice costs no branch."""
+def push(queue: BucketQueue, bucket: int, entry: int) -> None:
+    """Put an entry first in a bucket."""
     at = np.uint32(bucket)
-    first = queue.later[np.uint32(entry)] = queue.first[at]
-    queue.first[at] = first + (entry - first) * wanted
+    queue.later[np.uint32(entry)], queue.first[at] = queue.first[at], entry
 
 
 @borrowing
 def insert(queue: BucketQueue, bucket: int, before: int, entry: int) -> None:
     """Put an entry after the entry ``before`` in a bucket, or first if that is ``END``."""
     if before == END:
-        queue.later[entry], queue.first[bucket] = queue.first[bucket], entry
+        push(queue, bucket, entry)
     else:
         queue.later[entry], queue.later[before] = queue.later[before], entry
 

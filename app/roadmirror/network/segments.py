@@ -124,6 +124,16 @@ class Network:
     def names(self) -> pl.Series:
         return self.segments["name"]
 
+    def name_of(self, row: int) -> str | None:
+        """A segment's name. This is several times quicker than asking Polars."""
+        number, distinct = self._numbered_names
+        return distinct[number[row]]
+
+    @cached_property
+    def _numbered_names(self) -> tuple[Ints, list[str | None]]:
+        distinct = self.names.drop_nulls().unique().sort().to_list()
+        return self.names.rank("dense").fill_null(0).to_numpy(), [None, *distinct]
+
     @cached_property
     def streets(self) -> "Streets":
         """The segments chained into streets, with the names and directions that people use."""

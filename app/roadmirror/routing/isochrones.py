@@ -15,10 +15,10 @@ from roadmirror.arrays import Floats, Ints
 from roadmirror.network.geometry import metres_per_degree
 from roadmirror.network.segments import Network
 from roadmirror.routing.courses import Snap, snap
-from roadmirror.routing.dijkstra import ancestry
 from roadmirror.routing.routes import Planner
-from roadmirror.routing.search import Path, Reached, graph_of
+from roadmirror.routing.search import graph_of
 from roadmirror.routing.snapping import Nearby, Stop, roads_near
+from roadmirror.routing.trees import Reached, Tree
 
 _SEARCHED_BEYOND = 1.5  # The search goes on for this many times the longest limit.
 _ROUTES_SAMPLED = 15  # for each limit
@@ -61,9 +61,10 @@ def _sum_for(
     """The sum of means at which a route's median comes to the limit, from a sample of routes."""
     ratios = []
     for row in np.argsort(abs(reached.far_s - limit_s))[:_ROUTES_SAMPLED]:
-        segment = reached.segment[ancestry(reached.previous, row)]
+        segment = reached.segments_to(row)
         share = float(place.share[place.segment == segment[0]][0])
-        path = Path(segment[::-1].copy(), 0.0, share) if inbound else Path(segment, share)
+        driven, shares = (segment[::-1], (0.0, share)) if inbound else (segment, (share, 1.0))
+        path = Tree.along(driven, planner.model.turns, *shares)
         if (median_s := planner.by_ends(path).travel_time_s) > 0:
             ratios.append(reached.far_s[row] / median_s)
     return limit_s * float(np.median(ratios or [1.0]))

@@ -16,8 +16,8 @@ from roadmirror.engine.snapshot import Snapshot
 from roadmirror.model.calendar import MINUTE_MS
 from roadmirror.routing.courses import Snap, snaps
 from roadmirror.routing.routes import Planner, Route
-from roadmirror.routing.search import Path
 from roadmirror.routing.snapping import Nearby, Stop
+from roadmirror.routing.trees import Tree
 
 _STAGE_CORRELATION = 0.3  # between the errors of any two stages; assumed, not measured
 _HIGH_Z = NormalDist().inv_cdf(0.9)
@@ -29,7 +29,7 @@ class Stage(NamedTuple):
 
     depart_ms: int
     route: Route
-    path: Path | None = None
+    path: Tree | None = None
     start: Snap | None = None
     end: Snap | None = None
 
@@ -54,6 +54,7 @@ class Journey:
             high_s=median_s + _together([route.high_s - route.travel_time_s for route in routes]),
             mean_s=sum(route.mean_s for route in routes),
             typical_s=sum(route.typical_s for route in routes),
+            length_m=sum(route.length_m for route in routes),
             beyond_forecast=routes[-1].beyond_forecast,
             closed=any(route.closed for route in routes),
             segment=segment,
@@ -98,12 +99,13 @@ class Dispatcher:
             planner = self.planner(depart_ms)
             path = planner.find(origin, goal, onward)
             route = planner.by_ends(path)
-            segments, shares = path.segment[[0, -1]].tolist(), [path.first_share, path.last_share]
+            segments = path.segment.item(0), path.segment.item(-1)
+            shares = path.start.item(0), path.end.item(-1)
             start, end = snaps(network, [origin.point, goal.point], segments, shares)
             stages.append(Stage(depart_ms, route, path, start, end))
             depart_ms += round(1000 * route.travel_time_s)
             if not may_turn:
-                onward = Nearby(path.segment[-1:], np.array([path.last_share]))
+                onward = Nearby(path.segment[-1:], path.end[-1:])
         return Journey(stages)
 
 

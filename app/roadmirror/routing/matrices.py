@@ -8,8 +8,9 @@ import numpy as np
 from roadmirror.arrays import Floats
 from roadmirror.routing.courses import Snap, snaps
 from roadmirror.routing.routes import Planner
-from roadmirror.routing.search import Tree, goals_of, graph_of
+from roadmirror.routing.search import goals_of, graph_of
 from roadmirror.routing.snapping import Nearby, Stop, roads_near, roads_near_each
+from roadmirror.routing.trees import Tree
 
 _CELLS_TIMED_TOGETHER = 2_000  # enough to share the calls' overhead, and few enough for the cache
 

@@ -8,17 +8,18 @@ import weakref
 
 import numpy as np
 
-from roadmirror.arrays import Floats
+from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import kernel
 from roadmirror.engine.snapshot import MAX_HORIZON_MIN, Snapshot
 from roadmirror.model.calendar import MINUTE_MS
 from roadmirror.model.model import Model
-from roadmirror.routing.dijkstra import EXTRA, LEVEL, RATE, Timetable
 from roadmirror.routing.search import graph_of
+from roadmirror.routing.turn_graph import EXTRA, LEVEL, RATE, Timetable
 from roadmirror.vector_math import exp
 
 _FADE_MIN = 60.0  # The search takes the present delays to fall by a factor of e in this time.
 _SPARE_SLOTS = 4
+_Traffic = tuple[Floats, Ints, Floats, Floats]  # the first fields of a ``Timetable``
 
 
 def last_forecast(snapshot: Snapshot) -> int:
@@ -40,9 +41,15 @@ class Timetables:
         self._slot_in_row: list[int | None] = [None] * rows
         self._last_far: tuple[int, Floats] | None = None  # a slot beyond those, and its means
         self._last_live: tuple[weakref.ref[Snapshot], Floats] | None = None
+        self._last: tuple[weakref.ref[Snapshot], int, _Traffic] | None = None  # with its slot
 
     def of(self, snapshot: Snapshot, slot: int, depart_s: float, limits: np.ndarray) -> Timetable:
         """For a departure some seconds into a slot. After the last forecast, only that counts."""
+        if (kept := self._last) is None or kept[0]() is not snapshot or kept[1] != slot:
+            kept = self._last = weakref.ref(snapshot), slot, self._from_slot(snapshot, slot)
+        return Timetable(*kept[2], snapshot.model.slot_ms / 1000, depart_s, limits)
+
+    def _from_slot(self, snapshot: Snapshot, slot: int) -> _Traffic:
         model, last = snapshot.model, last_forecast(snapshot)
         slots = np.arange(slot, max(slot, last) + 1)
         if slot > last:
@@ -54,8 +61,7 @@ class Timetables:
                     usual_s[row] = model.mean_s(each * model.slot_ms)
                     self._slot_in_row[row] = each
         left = np.exp((snapshot.slot - slots) * (model.calendar.slot_min / _FADE_MIN))
-        live, slot_s = self._live(snapshot), model.slot_ms / 1000
-        return Timetable(usual_s, rows, left.astype(np.float32), live, slot_s, depart_s, limits)
+        return usual_s, rows, left.astype(np.float32), self._live(snapshot)
 
     def _far_means(self, model: Model, slot: int) -> Floats:
         """``(1, N)``: the usual means of a slot that lies beyond the forecasts."""

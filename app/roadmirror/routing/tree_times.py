@@ -4,127 +4,207 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadmirror.arrays import Floats, Ints
+from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import borrowing, kernel, prefetch
+from roadmirror.engine.readout import Estimates
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.network.derived import part_of
-from roadmirror.routing.search import Tree
+from roadmirror.routing.trees import Tree
 from roadmirror.routing.trip_features import LENGTH_M, SUMS, Roads, TripSums, add_leg, metres_apart
 from roadmirror.routing.trip_times import HIGH, MEDIAN, time_trips
 
-# The columns of what is expected of a segment. The mean is written last, so that a thread which
-# finds it in a shared row finds the rest too.
-_LOW_S, _MEDIAN_S, _HIGH_S, _FACTOR, _DOUBT, _MEAN_S = range(6)
-_COLUMNS = _MEAN_S + 1
+# What is expected of a whole segment. The columns are those of ``Estimates`` with the same names.
+_LOW_S, _MEDIAN_S, _HIGH_S, _TYPICAL_S, _MEAN_S, _FACTOR, _DOUBT = range(7)
+_COLUMNS = _DOUBT + 1
+# The rows of a path's table of legs. Only the part of a segment that is driven counts.
+LEG_ROWS = (
+    "length_m",
+    "enter_after_s",
+    "travel_time_s",
+    "travel_time_low_s",
+    "travel_time_high_s",
+    "mean_travel_time_s",
+)
 _KEPT_MIN = 90  # Estimates are kept for the slots of this long after departure.
 _LEGS_AHEAD = 12  # how far ahead a loop over legs prefetches
 
 
-class _Entering(NamedTuple):
-    """The slot in which each leg of a tree is entered, and what is expected of it then."""
+class _Kept(NamedTuple):
+    """The estimates that the trees of one departure share. Each is written before its flag."""
 
-    ahead: Ints  # (legs,): slots since that of departure, or -1 before the first pass
-    expected: Floats  # (legs, _COLUMNS), for the whole segment
+    expected: Floats  # (slots, N, _COLUMNS)
+    is_known: Bools  # (slots, N)
+
+    @classmethod
+    def blank(cls, slots: int, size: int) -> "_Kept":
+        return cls(np.empty((slots, size, _COLUMNS), np.float32), np.zeros((slots, size), np.bool_))
+
+
+_NONE_KEPT = _Kept.blank(0, 0)
+
+
+class _Clock(NamedTuple):
+    slot: int  # of departure
+    depart_s: float  # into that slot
+    slot_s: float
+
+
+class _Entering(NamedTuple):
+    """When each leg of a tree is entered, and what is expected of it then."""
+
+    since_s: Floats  # (legs,): since departure, by the means of the legs before
+    ahead: Ints  # (legs,): slots since that of departure
+    asked: Ints  # (legs,): its row among the estimates that were last asked for, or -1
+    expected: Floats  # (legs, _COLUMNS)
 
 
 class TreeTimer:
-    """Times the trees of one departure. They share their estimates, also between threads."""
+    """Times the trees of one departure. Threads may share it."""
 
-    def __init__(self, snapshot: Snapshot, slot: int, depart_s: float) -> None:
-        """The vehicle leaves ``depart_s`` seconds into the slot."""
-        self._snapshot, self._slot, self._depart_s = snapshot, slot, depart_s
-        model = self._model = snapshot.model
-        self._roads = part_of(model, Roads.of)
-        # A mean of 0 is not known yet. Memory is taken only where the trees reach.
-        slots = max(int(_KEPT_MIN // model.calendar.slot_min), 1)
-        self._kept = np.zeros((slots, len(model.network), _COLUMNS), np.float32)
+    def __init__(self, snapshot: Snapshot, slot: int, depart_s: float, *, many: bool) -> None:
+        """The vehicle leaves ``depart_s`` into the slot. ``many`` trees share their estimates."""
+        model, self._snapshot = snapshot.model, snapshot
+        self._roads, self._kept = part_of(model, Roads.of), _NONE_KEPT
+        self._clock = _Clock(slot, depart_s, model.slot_ms / 1000)
+        if many:
+            slots = max(int(_KEPT_MIN // model.calendar.slot_min), 1)
+            self._kept = _Kept.blank(slots, len(model.network))
 
     def cells(self, tree: Tree) -> Floats:
         """``(3, goals)``: the median, the 90% point and the length. NaN stands for no path."""
         cells, found = np.full((3, len(tree.last)), np.nan), np.flatnonzero(tree.last >= 0)
         if len(found):
-            trips = TripSums(*_add_up(self._roads, tree, self._as_reached(tree)))
-            points = time_trips(self._model, trips, self._slot, by_ends=True)
+            trips = TripSums(*_add_up(self._roads, tree, self._as_reached(tree).expected))
+            points = time_trips(self._snapshot.model, trips, self._clock.slot, by_ends=True)
             cells[:, found] = points[MEDIAN], points[HIGH], trips.sums[:, LENGTH_M]
         return cells
 
-    def _as_reached(self, tree: Tree) -> Floats:
-        """``(legs, _COLUMNS)``: what is expected of each leg in the slot in which it is entered.
+    def drive(self, path: Tree) -> tuple[TripSums, Floats]:
+        """A path's sums in the forecast traffic and then in the usual, and its table of legs."""
+        sums, apart_m, legs = _drive(self._roads, path, self._as_reached(path))
+        return TripSums(sums, apart_m), legs
+
+    def _as_reached(self, tree: Tree) -> _Entering:
+        """Estimate each leg for the slot in which it is entered, which depends on those before.
 
         Each pass settles at least one more leg of each path, and as a rule nearly all of them.
         """
-        size, legs = len(self._model.network), len(tree.segment)
-        entering = _Entering(np.full(legs, -1, np.int32), np.empty((legs, _COLUMNS), np.float32))
-        clock, guess_s = (self._depart_s, self._model.slot_ms / 1000), self._snapshot.present.mean_s
-        while len(lacking := _enter(self._roads, tree, clock, self._kept, guess_s, entering)):
-            keys = entering.ahead[lacking] * np.int64(size) + tree.segment[lacking]
-            distinct, row_of_leg = np.unique(keys, return_inverse=True)
-            ahead, segment = np.divmod(distinct, size)
-            new = self._snapshot.estimate(segment, self._slot + ahead)
-            columns = new.low_s, new.travel_time_s, new.high_s, new.factor, new.doubt, new.mean_s
-            _note(np.array(columns), ahead, segment, lacking, row_of_leg, self._kept, entering)
-        return entering.expected
+        snapshot, given = self._snapshot, (self._roads, tree, self._clock, self._kept)
+        *columns, segments, slots = _set_off(*given, snapshot.present.mean_s)
+        entering = _Entering(*columns)
+        while len(segments):
+            segments, slots = _go_on(*given, entering, snapshot.estimate(segments, slots))
+        return entering
+
+
+@kernel
+def _set_off(
+    roads: Roads, tree: Tree, clock: _Clock, kept: _Kept, guess_s: Floats
+) -> tuple[Floats, Ints, Ints, Floats, Ints, Ints]:
+    """The first pass, with each segment's mean guessed. Returns ``_Entering``, and what to ask."""
+    legs = len(tree.segment)
+    ahead, expected = np.full(legs, -1, np.int32), np.empty((legs, _COLUMNS), np.float32)
+    entering = _Entering(np.zeros(legs), ahead, ahead.copy(), expected)
+    for leg, segment in enumerate(tree.segment):
+        expected[leg, _MEAN_S] = guess_s[np.uint32(segment)]
+    segments, slots = _enter(roads, tree, clock, kept, entering)
+    return entering.since_s, ahead, entering.asked, expected, segments, slots
+
+
+@kernel
+def _go_on(
+    roads: Roads, tree: Tree, clock: _Clock, kept: _Kept, entering: _Entering, new: Estimates
+) -> tuple[Ints, Ints]:
+    """Give the legs the estimates that they asked for, keep those, and make another pass."""
+    expected = entering.expected
+    for leg, row in enumerate(entering.asked):
+        if row < 0:
+            continue
+        own = expected[leg]
+        own[_LOW_S], own[_MEDIAN_S] = new.low_s[row], new.travel_time_s[row]
+        own[_HIGH_S], own[_TYPICAL_S] = new.high_s[row], new.typical_s[row]
+        own[_MEAN_S], own[_FACTOR], own[_DOUBT] = new.mean_s[row], new.factor[row], new.doubt[row]
+        if entering.ahead[leg] < len(kept.expected):
+            _copy_row(own, kept.expected[entering.ahead[leg], tree.segment[leg]])
+    for leg, row in enumerate(entering.asked):
+        if row >= 0 and entering.ahead[leg] < len(kept.expected):
+            kept.is_known[entering.ahead[leg], tree.segment[leg]] = True
+        entering.asked[leg] = -1
+    return _enter(roads, tree, clock, kept, entering)
 
 
 @kernel
 def _enter(
+    roads: Roads, tree: Tree, clock: _Clock, kept: _Kept, entering: _Entering
+) -> tuple[Ints, Ints]:
+    """Find the slot in which each leg is entered. Returns the segments and slots to estimate."""
+    segments, slots = np.empty_like(tree.segment), np.empty_like(tree.segment)
+    # Among many trees, the row in which each segment was last asked for spares most repeats.
+    last_row = np.full(kept.is_known.shape[1], -1, np.int32)
+    count = _pass_over(roads, tree, clock, kept, entering, last_row, segments, slots)
+    return segments[:count], slots[:count]
+
+
+@borrowing
+def _pass_over(
     roads: Roads,
     tree: Tree,
-    clock: tuple[float, float],
-    kept: Floats,
-    guess_s: Floats,
+    clock: _Clock,
+    kept: _Kept,
     entering: _Entering,
-) -> Ints:
-    """Find the slot in which each leg is entered. Returns the legs that lack an estimate for it.
-
-    ``clock`` has the departure and a slot's length, in seconds. ``kept`` is
-    ``(slots, N, _COLUMNS)``. Until a leg has an estimate, its mean is its segment's ``guess_s``.
-    """
-    (depart_s, slot_s), (ahead, expected), legs = clock, entering, len(tree.segment)
-    since_s, lacking, count = np.zeros(legs), np.empty(legs, np.int32), 0
+    last_row: Ints,
+    segments: Ints,
+    slots: Ints,
+) -> int:
+    """The loop of ``_enter``. Returns how many rows of ``segments`` and ``slots`` it has filled."""
+    (since_s, ahead, asked, expected), count, last_leg = entering, 0, len(tree.segment) - 1
     for leg, parent in enumerate(tree.parent):
         if parent >= 0:
             factor = roads.turns[tree.turn[leg]]["before"] * roads.turns[tree.turn[parent]]["after"]
             driven_s = expected[parent, _MEAN_S] * ((1 - tree.start[parent]) * factor)
             since_s[leg] = since_s[parent] + driven_s
-        slot, segment = int((depart_s + since_s[leg]) / slot_s), tree.segment[leg]
+        slot, segment = int((clock.depart_s + since_s[leg]) / clock.slot_s), tree.segment[leg]
         if slot == ahead[leg]:
             continue
-        coming = min(leg + _LEGS_AHEAD, legs - 1)
+        ahead[leg], coming = slot, min(leg + _LEGS_AHEAD, last_leg)
         prefetch(roads.turns, tree.turn[coming])
-        prefetch(kept, (slot * len(guess_s) + tree.segment[coming]) * _COLUMNS + _MEAN_S)
-        if slot < len(kept) and kept[slot, segment, _MEAN_S] > 0:
-            for column in range(_COLUMNS):
-                expected[leg, column] = kept[slot, segment, column]
-        else:
-            lacking[count], count = leg, count + 1
-            if ahead[leg] < 0:
-                expected[leg, _MEAN_S] = guess_s[segment]
-        ahead[leg] = slot
-    return lacking[:count]
+        prefetch(kept.expected, (slot * len(last_row) + tree.segment[coming]) * _COLUMNS)
+        if slot < len(kept.expected):
+            if kept.is_known[slot, segment]:
+                _copy_row(kept.expected[slot, segment], expected[leg])
+                continue
+            if last_row[segment] >= 0 and slots[last_row[segment]] == clock.slot + slot:
+                asked[leg] = last_row[segment]
+                continue
+            last_row[segment] = count
+        segments[count], slots[count] = segment, clock.slot + slot
+        asked[leg], count = count, count + 1
+    return count
+
+
+@borrowing
+def _copy_row(expected: Floats, out: Floats) -> None:
+    for column in range(_COLUMNS):
+        out[column] = expected[column]
 
 
 @kernel
-def _note(
-    new: Floats,
-    ahead: Ints,
-    segment: Ints,
-    legs: Ints,
-    row_of_leg: Ints,
-    kept: Floats,
-    entering: _Entering,
-) -> None:
-    """Give new estimates to the legs that lacked them, and keep them for other trees.
-
-    ``new`` is ``(_COLUMNS, rows)``, and ``ahead`` and ``segment`` say what each row is for.
-    """
-    for at, leg in enumerate(legs):
-        for column in range(_COLUMNS):
-            entering.expected[leg, column] = new[column, row_of_leg[at]]
-    for column in range(_COLUMNS):
-        for row, slot in enumerate(ahead):
-            if slot < len(kept):
-                kept[slot, segment[row], column] = new[column, row]
+def _drive(roads: Roads, path: Tree, entering: _Entering) -> tuple[Floats, Floats, Floats]:
+    """The columns of ``TripSums`` for a path in live and in usual traffic, and its ``LEG_ROWS``."""
+    live, size = entering.expected, len(path.segment)
+    usual, legs, sums = live.copy(), np.empty((len(LEG_ROWS), size)), np.zeros((2, SUMS))
+    for leg in range(size):
+        for column in (_LOW_S, _MEDIAN_S, _HIGH_S):
+            usual[leg, column] *= live[leg, _TYPICAL_S] / live[leg, _MEDIAN_S]
+        usual[leg, _MEAN_S], usual[leg, _FACTOR] = live[leg, _MEAN_S] / live[leg, _FACTOR], 1
+        ending = path.turn[leg + 1] if leg + 1 < size else -1
+        share = path.end[leg] - path.start[leg]
+        _add_tree_leg(sums[1], roads, path, usual, leg, ending, leg + 1 == size)
+        length_m, mean_s = _add_tree_leg(sums[0], roads, path, live, leg, ending, leg + 1 == size)
+        median_s, low_s, high_s = live[leg, _MEDIAN_S], live[leg, _LOW_S], live[leg, _HIGH_S]
+        legs[0, leg], legs[1, leg], legs[2, leg] = length_m, entering.since_s[leg], share * median_s
+        legs[3, leg], legs[4, leg], legs[5, leg] = share * low_s, share * high_s, mean_s
+    return sums, np.full(2, metres_apart(roads, path.segment[0], path.segment[-1])), legs
 
 
 @kernel
@@ -141,35 +221,57 @@ def _add_up(roads: Roads, tree: Tree, expected: Floats) -> tuple[Floats, Floats]
             fork_of[tree.parent[first]], forks = forks, forks + 1
         first = last + 1
     saved, root_at_fork = np.empty((forks, SUMS)), np.empty(forks, np.int32)
-    sums, apart_m, first = np.zeros((len(lasts), SUMS)), np.empty(len(lasts)), 0
+    sums, apart_m = np.zeros((len(lasts), SUMS)), np.empty(len(lasts))
+    _add_branches(roads, tree, expected, lasts, fork_of, saved, root_at_fork, sums, apart_m)
+    return sums, apart_m
+
+
+@borrowing
+def _add_branches(
+    roads: Roads,
+    tree: Tree,
+    expected: Floats,
+    lasts: Ints,
+    fork_of: Ints,
+    saved: Floats,
+    root_at_fork: Ints,
+    sums: Floats,
+    apart_m: Floats,
+) -> None:
+    """The loop of ``_add_up``. ``fork_of`` has each leg's row of the next two arrays, or -1."""
+    first = 0
     for goal, last in enumerate(lasts):
-        root, shared = tree.segment[first], tree.parent[first]
+        total, root, shared = sums[goal], tree.segment[first], tree.parent[first]
         if shared >= 0:
             root = root_at_fork[fork_of[shared]]
             for column in range(SUMS):
-                sums[goal, column] = saved[fork_of[shared], column]
-            _add_tree_leg(sums, goal, roads, tree, expected, shared, tree.turn[first])
+                total[column] = saved[fork_of[shared], column]
+            _add_tree_leg(total, roads, tree, expected, shared, tree.turn[first], False)
         for leg in range(first, last + 1):
             prefetch(roads.segments, tree.segment[min(leg + _LEGS_AHEAD, len(fork_of) - 1)])
             fork = fork_of[leg]
             if fork >= 0:
                 root_at_fork[fork] = root
                 for column in range(SUMS):
-                    saved[fork, column] = sums[goal, column]
+                    saved[fork, column] = total[column]
             ending = tree.turn[leg + 1] if leg < last else -1
-            _add_tree_leg(sums, goal, roads, tree, expected, leg, ending)
+            _add_tree_leg(total, roads, tree, expected, leg, ending, leg == last)
         apart_m[goal], first = metres_apart(roads, root, tree.segment[last]), last + 1
-    return sums, apart_m
 
 
 @borrowing
 def _add_tree_leg(
-    sums: Floats, row: int, roads: Roads, tree: Tree, expected: Floats, leg: int, ending: int
-) -> None:
-    """Add a leg to a row of ``sums``. ``ending`` is the turn that ends it, or -1 at a goal."""
-    segment, share, own = tree.segment[leg], tree.end[leg] - tree.start[leg], expected[leg]
-    turning = roads.turns[tree.turn[leg]]["after"] * roads.turns[ending]["before"]
-    where = segment, ending, tree.parent[leg] < 0, ending < 0
+    total: Floats, roads: Roads, tree: Tree, expected: Floats, leg: int, ending: int, is_last: bool
+) -> tuple[float, float]:
+    """Add a leg to a trip's sums, and return its metres and its mean.
+
+    ``ending`` is the turn that ends it, or -1.
+    """
+    at = np.uint64(leg)
+    segment, share, own = tree.segment[at], tree.end[at] - tree.start[at], expected[at]
+    turning = roads.turns[tree.turn[at]]["after"] * roads.turns[ending]["before"]
+    where = segment, ending, tree.parent[at] < 0, is_last
     length_m, mean_s = share * roads.segments[segment]["length_m"], share * own[_MEAN_S] * turning
     points_s = share * own[_LOW_S], share * own[_MEDIAN_S], share * own[_HIGH_S]
-    add_leg(sums, row, roads, where, length_m, points_s, mean_s, (own[_FACTOR], own[_DOUBT]))
+    add_leg(total, roads, where, length_m, points_s, mean_s, (own[_FACTOR], own[_DOUBT]))
+    return length_m, mean_s

@@ -135,8 +135,7 @@ class Roads(NamedTuple):
 
 @borrowing
 def add_leg(
-    sums: Floats,
-    row: int,
+    total: Floats,
     roads: Roads,
     where: tuple[int, int, bool, bool],
     length_m: float,
@@ -144,7 +143,7 @@ def add_leg(
     mean_s: float,
     live: tuple[float, float],
 ) -> None:
-    """Add a leg to a row of ``sums``.
+    """Add a leg to a trip's row of sums.
 
     ``where`` has the leg's segment, the turn that ends it or -1, and whether it is its trip's first
     and its last. ``points_s`` has its 10%, 50% and 90% points, and ``live`` its factor and doubt.
@@ -153,7 +152,7 @@ def add_leg(
     (factor, doubt), road, turn = live, roads.segments[segment], roads.turns[ending]
     trip_factor = road["trip_factor"] * turn["trip_factor"]
     trip_factor *= (road["if_first"] if is_first else 1) * (road["if_last"] if is_last else 1)
-    total, share = sums[row], length_m / road["length_m"]
+    share = length_m / road["length_m"]
     total[LEGS] += 1
     total[LENGTH_M] += length_m
     total[LEFTS] += turn["kind"] == LEFT
@@ -195,7 +194,7 @@ def _add_up(
             where = segment[leg], turn[leg], leg == first, leg == last
             points_s = legs.low_s[leg], legs.median_s[leg], legs.high_s[leg]
             live = legs.factor[leg], legs.doubt[leg]
-            add_leg(sums, trip, roads, where, legs.length_m[leg], points_s, legs.mean_s[leg], live)
+            add_leg(sums[trip], roads, where, legs.length_m[leg], points_s, legs.mean_s[leg], live)
         apart_m[trip] = metres_apart(roads, segment[first], segment[last])
     return sums, apart_m
 

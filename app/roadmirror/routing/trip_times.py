@@ -4,11 +4,14 @@ The legs' distributions are added up, with errors that go together as the histor
 that has seen whole trips then corrects that a little, but only on roads and days that it knows.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import borrowing, kernel
 from roadmirror.model.model import Model
+from roadmirror.model.perceptron import NO_LAYERS, Layers, forward
 from roadmirror.model.trips import Detour
 from roadmirror.network.derived import part_of
 from roadmirror.routing.trip_features import (
@@ -70,15 +73,45 @@ def time_trips(
     ``depart_slot`` is that of each trip, or one for all. A trip ``by_ends`` is one whose driver
     may take another way than the path that was added up.
     """
-    learnt, correction = model.trips, np.zeros((3, len(trips.sums)), np.float32)
-    if learnt and learnt.correction:
-        periods = np.full(len(trips.sums), model.calendar.periods(depart_slot), np.float32)
-        correction = learnt.correction(trip_features(trips, periods))
-    correlation = model.variation.error_correlation
-    points = trip_points(trips.sums, correlation, learnt is not None, correction)
-    if by_ends and learnt and learnt.detour:
-        _add_detours(points, trips.sums, part_of(model, _straying_weights), learnt.detour)
-    elif by_ends and has_detours(model):
+    periods = np.full(len(trips.sums), model.calendar.periods(depart_slot), np.float32)
+    return _time_trips(part_of(model, _TripRule.of), trips, periods, by_ends)
+
+
+class _TripRule(NamedTuple):
+    """What a model knows of whole trips, as a kernel takes it."""
+
+    correlation: tuple[float, float]  # the model's ``error_correlation``
+    factored: bool  # It has trip factors.
+    correction: Layers
+    has_detours: bool
+    detour: Detour  # with a scale of 0 if none was learnt
+    straying: Floats  # from ``_straying_weights``
+
+    @classmethod
+    def of(cls, model: Model) -> "_TripRule":
+        learnt, (adjacent, distant) = model.trips, model.variation.error_correlation
+        detour = learnt and learnt.detour
+        return cls(
+            (float(adjacent), float(distant)),
+            learnt is not None,
+            learnt.correction.layers if learnt and learnt.correction else NO_LAYERS,
+            has_detours(model),
+            Detour._make(map(float, detour or (0, 0, 0, 0))),
+            _straying_weights(model) if detour else np.zeros(SUMS),
+        )
+
+
+@kernel
+def _time_trips(rule: _TripRule, trips: TripSums, periods: Floats, by_ends: bool) -> Floats:
+    """The work of ``time_trips``. ``periods`` has the calendar's period of each departure."""
+    if len(rule.correction.widths):
+        correction = forward(rule.correction, trip_features(trips, periods))
+    else:
+        correction = np.zeros((3, len(periods)), np.float32)
+    points = trip_points(trips.sums, rule.correlation, rule.factored, correction)
+    if by_ends and rule.detour.scale:
+        _add_detours(points, trips.sums, rule.straying, rule.detour)
+    elif by_ends and rule.has_detours:
         _add_assumed_detours(points, trips.sums)
     return points
 
@@ -128,7 +161,7 @@ def _stretch(correction: float, trust: float) -> float:
     return float(np.exp(trust * min(max(correction, _LEAST_STRETCH), _MOST_STRETCH)))
 
 
-@kernel
+@borrowing
 def _add_detours(points: Floats, sums: Floats, straying: Floats, detour: Detour) -> None:
     """Turn the points of paths into those of trips by their ends, in place.
 
@@ -152,12 +185,13 @@ def _add_detours(points: Floats, sums: Floats, straying: Floats, detour: Detour)
         points[HIGH, trip] *= longer * np.exp(whole * detour.up)
 
 
-@kernel
+@borrowing
 def _add_assumed_detours(points: Floats, sums: Floats) -> None:
     """Add the assumed share in place, but only half of it on roads that nobody has driven."""
     for trip, total in enumerate(sums):
         whole, _, trust = _standing(total)
-        points[:, trip] *= 1 + _ASSUMED_DETOUR * (whole + trust) / 2
+        for point in (LOW, MEDIAN, HIGH):
+            points[point, trip] *= 1 + _ASSUMED_DETOUR * (whole + trust) / 2
 
 
 @borrowing

@@ -214,7 +214,7 @@ def _times(route: Route, start: Snap | None, end: Snap | None) -> dict[str, Any]
         "travel_time_high_s": round(route.high_s, 3),
         "mean_travel_time_s": round(route.mean_s, 3),
         "typical_travel_time_s": round(route.typical_s, 3),
-        "length_m": round(float(route.legs["length_m"].sum()), 3),
+        "length_m": round(route.length_m, 3),
         "beyond_forecast": route.beyond_forecast,
         "closed": route.closed,
         "from_snap_m": start and round(start.distance_m, 1),
@@ -223,7 +223,7 @@ def _times(route: Route, start: Snap | None, end: Snap | None) -> dict[str, Any]
 
 
 def _details(route: Route, network: Network) -> dict[str, Any]:
-    ids, names = network.ids_of(route.segment), map(network.names.item, route.segment.tolist())
+    ids, names = network.ids_of(route.segment), map(network.name_of, route.segment.tolist())
     columns = ("segment_id", "name", *route.legs)
     numbers = np.array(list(route.legs.values())).round(3).tolist()
     return {

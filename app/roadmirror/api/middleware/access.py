@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import ipaddress
+from functools import lru_cache
 
 from pydantic import SecretStr
 from starlette.datastructures import Headers, QueryParams
@@ -103,6 +104,7 @@ def _name(host: str) -> str:
     return (host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]).lower()
 
 
+@lru_cache(maxsize=64)
 def _check_host(host: str, allowed: frozenset[str]) -> None:
     """Refuse DNS rebinding: a site that points its own name here, to pass as the same origin.
 

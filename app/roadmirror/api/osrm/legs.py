@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import shapely
 
 from roadmirror.api.osrm import polylines
 from roadmirror.arrays import Floats, Ints
@@ -20,7 +19,6 @@ _BEARING_OVER_M = 15.0  # A turn's angle is measured over this much road on eith
 _LEAST_TURN_DEG = 60  # A street that bends less at a junction needs no step.
 # The widest angle of each modifier, but for a U-turn, which has the rest.
 _MODIFIERS = ((20, "straight"), (50, "slight {}"), (130, "{}"), (170, "sharp {}"))
-_OVERVIEW_PIXELS = 1_000  # A simplified line is true to a pixel, when drawn this wide.
 _MOTORWAYS, _RAMPS = ("motorway", "trunk"), ("motorway_link", "trunk_link")
 
 
@@ -28,13 +26,6 @@ def geometry(points: Floats, kind: str) -> object:
     if kind == "geojson":
         return {"type": "LineString", "coordinates": points.tolist()}
     return polylines.encode(points, 6 if kind == "polyline6" else 5)
-
-
-def simplified(points: Floats) -> Floats:
-    """Fewer points of a line, ``(P, 2)``, for an overview."""
-    tolerance = max(points.max(axis=0) - points.min(axis=0)) / _OVERVIEW_PIXELS
-    line = shapely.simplify(shapely.linestrings(points), tolerance, preserve_topology=False)
-    return shapely.get_coordinates(line) if tolerance else points
 
 
 def node_ids(network: Network, segment: int, vertices: Sequence[int]) -> list[int]:
@@ -57,14 +48,14 @@ class Leg:
     def __init__(self, network: Network, stages: Sequence[Stage]) -> None:
         self._network, self._stages = network, stages
         self._traces = [
-            trace(network, path.segment, path.first_share, path.last_share)
+            trace(network, path.segment, path.start.item(0), path.end.item(-1))
             for path in (stage.path for stage in stages)
             if path
         ]
         lines = [each.points[bool(at) :] for at, each in enumerate(self._traces)]
         self.points: Floats = np.concatenate(lines)  # (pieces + 1, 2)
         self.duration_s = sum(stage.route.travel_time_s for stage in stages)
-        self.distance_m = sum(float(stage.route.legs["length_m"].sum()) for stage in stages)
+        self.distance_m = sum(stage.route.length_m for stage in stages)
 
     @cached_property
     def _segment(self) -> Ints:
@@ -127,7 +118,7 @@ class Leg:
         """A step for each street and each turn on one, and a last one for the arrival."""
         joints = np.flatnonzero(np.diff(self._segment, prepend=-1, append=-1))
         rows = self._segment[joints[:-1]].tolist()
-        names = [self._network.names.item(row) or "" for row in rows]
+        names = [self._network.name_of(row) or "" for row in rows]
         classes = [*map(self._network.segments["road_class"].item, rows)]
         before, after = self._bearings(joints)
 

@@ -6,10 +6,11 @@ from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
-from fastapi import APIRouter, Request, Response
+from fastapi import Request, Response
+from starlette.routing import Route
 
 from roadmirror.api.endpoints.departures import Moment, json_response
-from roadmirror.api.osrm import errors, legs
+from roadmirror.api.osrm import errors, legs, polylines
 from roadmirror.api.osrm.errors import OsrmError
 from roadmirror.api.osrm.queries import ANNOTATIONS, Query, parse
 from roadmirror.api.table_threads import TableThreads, table_response
@@ -21,8 +22,6 @@ from roadmirror.routing.courses import Snap, snap, trace
 from roadmirror.routing.matrices import Cells, Matrix
 from roadmirror.routing.search import graph_of
 from roadmirror.routing.snapping import Stop, roads_by_distance
-
-router = APIRouter()
 
 # The defaults of osrm-routed.
 MAX_ROUTE_POINTS = 500
@@ -46,8 +45,10 @@ async def osrm(request: Request) -> Response:
 
 
 # These are plain routes, since FastAPI would read each URL's parameters once more for nothing.
-for _service in ("route", "table", "nearest", "match", "trip", "tile"):
-    router.add_route(f"/{_service}/{{rest:path}}", osrm, ["GET"], include_in_schema=False)
+ROUTES = [
+    Route(f"/{service}/{{rest:path}}", osrm, methods=["GET"], include_in_schema=False)
+    for service in ("route", "table", "nearest", "match", "trip", "tile")
+]
 
 
 def _depart_ms(moment: Moment, query: Query) -> int:
@@ -58,7 +59,7 @@ def _waypoint(network: Network, query: Query, place: Snap) -> dict[str, Any]:
     """A hint would save nothing here, so it is empty."""
     waypoint = {
         "location": place.location,
-        "name": network.names.item(place.segment) or "",
+        "name": network.name_of(place.segment) or "",
         "distance": round(place.distance_m, 2),
     }
     return waypoint | {"hint": ""} if query.flag("generate_hints", default=True) else waypoint
@@ -79,7 +80,7 @@ def _route(moment: Moment, query: Query) -> dict[str, Any]:
     route |= legs.totals(sum(leg.duration_s for leg in parts), sum(leg.distance_m for leg in parts))
     if (overview := query.options.get("overview", "simplified")) in ("simplified", "full"):
         points = np.concatenate([leg.points[bool(at) :] for at, leg in enumerate(parts)])
-        points = points if overview == "full" else legs.simplified(points)
+        points = points if overview == "full" else polylines.simplified(points)
         route["geometry"] = legs.geometry(points, query.options.get("geometries", "polyline"))
     answer = {"code": "Ok", "routes": [route]}
     if query.flag("skip_waypoints"):

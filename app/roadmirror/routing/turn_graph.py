@@ -1,0 +1,130 @@
+"""What a search reads: the turns that a car may take, and the traffic on each segment."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from roadmirror.arrays import Floats, Ints
+from roadmirror.compiled import borrowing
+from roadmirror.routing.limits import NO_LIMITS, in_force
+
+TURN = np.dtype(
+    [
+        ("target", "u4"),  # the segment that the turn enters, or N if it is never allowed
+        ("cost_s", "f4"),  # It steers the search without taking any time, and holds the deposit.
+        ("longer", "f4"),  # the share by which the turn lengthens the time of the segment before
+        ("after", "f4"),  # its factor on the time of the target
+        # The search chooses the turn into a segment before it looks up that segment's time. So a
+        # turn is charged what its factor usually costs, and gets this back when the time is known.
+        ("deposit_s", "f4"),
+    ]
+)
+USUAL_TURNS = 4  # Few segments have more turns than this.
+AT_ALL_HOURS = -1  # in ``TurnGraph.ban_subject``
+LEVEL, EXTRA, RATE = range(3)  # the columns of ``Timetable.live``
+
+_f32, _u32 = np.float32, np.uint32
+
+
+class Ban(NamedTuple):
+    """A run of segments that a car may not drive one after the other."""
+
+    path: tuple[int, ...]
+    subject: int = AT_ALL_HOURS  # or that of the limits which say when the ban holds
+
+
+class TurnGraph(NamedTuple):
+    """The turns out of segment s are the rows ``first[s]`` up to ``first[s + 1]``."""
+
+    first: Ints  # (N + 1,), int32
+    turns: np.ndarray  # of ``TURN``, with ``USUAL_TURNS`` forbidden ones added at the end
+    ban_path: Ints  # (B, longest): the bans' paths backwards, sorted, and filled up with -1
+    ban_subject: Ints  # (B,)
+
+    @classmethod
+    def of(cls, pairs: Ints, terms: Floats, usual_cost: Floats, bans: Sequence[Ban]) -> "TurnGraph":
+        """
+        Args:
+            pairs: ``(2, T)``, each turn's source and target, sorted by source.
+            terms: ``(3, T)``, its own cost and its factors on the two segments' times.
+            usual_cost: ``(N,)``, what it usually costs to drive each segment.
+        """
+        (source, target), (cost_s, before, after), size = pairs, terms, len(usual_cost)
+        least_after = np.full(size + 1, np.inf, after.dtype)
+        np.minimum.at(least_after, target, after)
+        deposit_s = (after - least_after[target]) * np.append(usual_cost, 0)[target]
+        turns = np.zeros(len(source) + USUAL_TURNS, TURN)
+        real, turns["target"] = turns[: len(source)], size
+        real["target"], real["cost_s"], real["deposit_s"] = target, cost_s + deposit_s, deposit_s
+        real["longer"], real["after"] = before - 1, after
+
+        bans = sorted(bans, key=lambda ban: ban.path[-1])
+        longest = max((len(ban.path) for ban in bans), default=2)
+        ban_path = np.full((len(bans), longest), -1, np.int32)
+        for row, ban in zip(ban_path, bans, strict=True):
+            row[: len(ban.path)] = ban.path[::-1]
+        first = np.searchsorted(source, np.arange(size + 1)).astype(np.int32)
+        return cls(first, turns, ban_path, np.array([ban.subject for ban in bans], np.int32))
+
+
+class Timetable(NamedTuple):
+    """What the search is told of the traffic. Times count from the start of the first slot.
+
+    In slot k, segment s takes ``usual_s[row[k], s] * (level[s] + left[k] * extra[s])`` seconds.
+    """
+
+    usual_s: Floats  # (rows, N), float32
+    row: Ints  # (slots,). The last slot holds for ever.
+    left: Floats  # (slots,), float32: the share that is left of the present delays
+    live: Floats  # (N, 3), float32: the level, the extra, and the rate from ``RoadGraph.rates``
+    slot_s: float
+    depart_s: float
+    limits: np.ndarray  # of ``LIMIT``
+
+    @classmethod
+    def steady(cls, mean_s: Floats, rate: Floats) -> "Timetable":
+        """Means that never change, and no limits."""
+        live = np.zeros((len(rate), 3), np.float32)
+        live[:, LEVEL], live[:, RATE] = 1, rate
+        slots = np.zeros(1, np.int64), np.zeros(1, np.float32)
+        return cls(np.array(mean_s[None], np.float32), *slots, live, 1.0, 0.0, NO_LIMITS)
+
+    def frozen(self) -> "Timetable":
+        """The traffic and the limits at departure, for ever."""
+        limits = in_force(self.limits, self.depart_s)
+        limits["until_s"] = np.inf
+        return self._replace(row=self.row[:1], left=self.left[:1], limits=limits)
+
+
+@borrowing
+def mean_s_at(times: Timetable, time_s: np.float32, segment: np.uint32) -> np.float32:
+    """The mean time of a segment that is entered then."""
+    slot = _slot(times, time_s)
+    factor = times.live[segment, LEVEL] + times.left[slot] * times.live[segment, EXTRA]
+    return _f32(times.usual_s[_u32(times.row[slot]), segment] * factor)
+
+
+@borrowing
+def usual_cell(times: Timetable, time_s: np.float32, segment: np.uint32) -> int:
+    """Which cell of ``Timetable.usual_s`` that reads, counted row by row."""
+    return int(times.row[_slot(times, time_s)] * len(times.live) + segment)
+
+
+@borrowing
+def _slot(times: Timetable, time_s: np.float32) -> np.uint32:
+    return _u32(min(time_s * _f32(1 / times.slot_s), _f32(len(times.row) - 1)))
+
+
+@borrowing
+def penalty_at(times: Timetable, subject: int | np.uint32, time_s: float) -> np.float32:
+    """The greatest penalty of the limits that are in force on a subject, or 1 if none is."""
+    limits, row, above, penalty = times.limits, 0, len(times.limits), _f32(1)
+    while row < above:
+        middle = (row + above) >> 1
+        row, above = (middle + 1, above) if limits[middle]["subject"] < subject else (row, middle)
+    while row < len(limits) and limits[row]["subject"] == subject:
+        if limits[row]["from_s"] <= time_s < limits[row]["until_s"]:
+            penalty = max(penalty, limits[row]["penalty"])
+        row += 1
+    return penalty

@@ -1,7 +1,6 @@
 """The application, put together around a service."""
 
 from collections.abc import AsyncIterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 
 import anyio
@@ -37,6 +36,7 @@ from roadmirror.api.osrm import services as osrm
 from roadmirror.api.past_queue import PastQueue
 from roadmirror.api.responses import problems
 from roadmirror.api.responses.caching import ResponseCache
+from roadmirror.api.route_threads import RouteThreads
 from roadmirror.api.settings import ServerSettings
 from roadmirror.api.table_threads import TableThreads
 from roadmirror.service.service import Service
@@ -45,7 +45,6 @@ from roadmirror.service.service import Service
 # GIL. They are apart from the threads for reads, which go on while the log is slow or away.
 _WRITE_THREADS = 8
 _CYCLE_THREADS = 8
-_ROUTE_THREADS = 4
 
 
 def create_app(settings: ServerSettings, service: Service) -> FastAPI:
@@ -79,7 +78,7 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
     app.state.past = PastQueue(service)
     app.state.write_threads = anyio.CapacityLimiter(_WRITE_THREADS)
     app.state.cycle_threads = anyio.CapacityLimiter(_CYCLE_THREADS)
-    app.state.route_threads = ThreadPoolExecutor(_ROUTE_THREADS, "routes")
+    app.state.route_threads = RouteThreads()
     app.state.table_threads = TableThreads()
     problems.install_handlers(app)
     app.router.routes[:0] = osrm.ROUTES  # They come first, since their clients count microseconds.

@@ -6,6 +6,11 @@ Labelled segments wait in buckets of four seconds of cost, and a whole bucket is
 path can therefore lose a little where it crosses a segment that costs less than that. The order
 never depends on the goals, so a route and a cell of a table take the same path.
 
+Half of a town's segments lead back towards the origin. So each arrival at a junction sets a
+*cutoff* there: the cost of its dearest way on, a U-turn aside. A segment that ends there and
+costs more to enter is not worth driving, unless a goal lies on it. The one way that this can miss
+leads round the block and back where it came from, and a U-turn then stands in for it.
+
 A bucket goes through several short loops. Each prefetches what the next will read, and has few
 branches to guess. Indexes are cast to unsigned integers, which spares Numba's check for negative
 ones.
@@ -24,6 +29,7 @@ from roadmirror.network.bucket_queue import END, BucketQueue, clear, push, take_
 from roadmirror.routing.turn_graph import (
     AT_ALL_HOURS,
     RATE,
+    RULED,
     USUAL_TURNS,
     Timetable,
     TurnGraph,
@@ -40,6 +46,10 @@ NO_NODE = -1
 _FOUND = np.dtype([("cost", "f4"), ("place", "i4"), ("node", "i4")])
 # A settled segment with up to ``USUAL_TURNS`` of its turns, from the row ``turn`` on.
 _EXIT = np.dtype([("segment", "i4"), ("turn", "i4"), ("leave_s", "f4"), ("driven_s", "f4")])
+
+# A segment is driven only if it is entered below the ``cutoff`` of the junction at its end, and is
+# labelled only below the ``ceiling``. The two are equal, unless one is infinite and so stays.
+_JUNCTION = np.dtype([("cutoff", "f4"), ("ceiling", "f4")])
 
 # The bits of ``Workspace.state``. Most segments have none but the first.
 _SETTLED, _HAS_GOAL, _HAS_LIMIT, _ENDS_A_BAN = 1, 2, 4, 8
@@ -67,6 +77,7 @@ class Workspace(NamedTuple):
     labels: np.ndarray  # of ``LABEL``, by node. Node N is the target of forbidden turns.
     state: Ints  # (N,), uint8
     mark: Ints  # by node: -1, or a goal's place on the segment, or the node's row in the result
+    junctions: np.ndarray  # of ``_JUNCTION``
     queue: BucketQueue
     queued: Ints  # the segment of each entry that the queue was given
     # For the bucket in hand:
@@ -76,15 +87,18 @@ class Workspace(NamedTuple):
 
     @classmethod
     def blank(cls, graph: TurnGraph) -> "Workspace":
-        size, turns = len(graph.first) - 1, len(graph.turns)
+        size, turns = len(graph.starts_at), len(graph.turns)
         labels = np.empty(2 * size + 1, LABEL)
         labels["cost"][:size], labels["cost"][size] = _MOST_COST, _UNBEATABLE
+        count = max(graph.segments["junction"].max(), graph.starts_at.max(initial=0)) + 1
+        junctions = np.full(2 * count, _MOST_COST).view(_JUNCTION)
         # A turn is tried at most twice: from an origin, and when its segment is settled.
         entries, exits = 2 * turns, size + turns // USUAL_TURNS
         return cls(
             labels,
             np.zeros(size, np.uint8),
             np.full(len(labels), -1, np.int32),
+            junctions,
             BucketQueue.empty(_BUCKETS, entries),
             np.empty(entries, np.uint32),
             np.empty(USUAL_TURNS * exits + 1, np.uint32),
@@ -131,14 +145,18 @@ def search(
 
 
 @borrowing
-def wipe(work: Workspace, entries: int) -> None:
+def wipe(graph: TurnGraph, work: Workspace, entries: int) -> None:
     """Leave the workspace blank. After a long search, a sweep of all of it is the quicker way."""
     if 4 * entries > len(work.state):
         for at in range(len(work.state)):
             work.labels[at]["cost"], work.state[at] = _MOST_COST, 0
+        for junction in work.junctions:
+            junction["cutoff"] = junction["ceiling"] = _MOST_COST
     else:
         for segment in work.queued[:entries]:
             work.labels[segment]["cost"], work.state[segment] = _MOST_COST, 0
+            junction = work.junctions[graph.segments[segment]["junction"]]
+            junction["cutoff"] = junction["ceiling"] = _MOST_COST
     clear(work.queue)
 
 
@@ -156,10 +174,12 @@ def origin_node(work: Workspace, segment: int) -> int:
 def _set_flags(
     graph: TurnGraph, times: Timetable, work: Workspace, goals: Goals, raised: bool
 ) -> None:
-    """Flag the few segments that need more than the usual work, or clear their state again."""
-    state = work.state
+    """Flag the few segments and junctions that need more than the usual work, or clear them."""
+    state, limit = work.state, np.inf if raised else _MOST_COST
+    work.junctions[RULED]["cutoff"] = work.junctions[RULED]["ceiling"] = limit
     for segment in goals.segment:
         state[segment] = (state[segment] | _HAS_GOAL) * raised
+        work.junctions[graph.segments[segment]["junction"]]["ceiling"] = limit
     for row in range(len(graph.ban_path)):
         last = graph.ban_path[row, 0]
         state[last] = (state[last] | _ENDS_A_BAN) * raised
@@ -167,6 +187,8 @@ def _set_flags(
         subject = times.limits[row]["subject"]
         if subject < len(state):
             state[subject] = (state[subject] | _HAS_LIMIT) * raised
+            junction = work.junctions[graph.starts_at[subject]]  # A later arrival may find it open.
+            junction["cutoff"] = junction["ceiling"] = limit
 
 
 @borrowing
@@ -190,7 +212,9 @@ def _set_out(
         driven_s, so_far = _f32(whole_s * (1 - start)), _part(whole, 1 - start)
         if depart_s + driven_s > until_s:
             continue
-        for row in range(graph.first[segment], graph.first[segment + 1]):
+        for row in range(
+            graph.segments[segment]["first_turn"], graph.segments[segment + 1]["first_turn"]
+        ):
             turn = graph.turns[row]
             queue_s = driven_s * turn["longer"]
             # A vehicle that starts on a junction sets off in any direction at no cost.
@@ -237,15 +261,15 @@ def _take_bucket(
         if work.labels[segment]["cost"] >= beyond:  # It is due on a later round of the ring.
             push(work.queue, in_ring, entry)
             continue
-        prefetch(graph.first, segment)
+        prefetch(graph.segments, segment)
         prefetch(times.live, segment * times.live.shape[1])
         state, work.listed[_u64(due)] = work.state[segment], segment
         work.state[segment] = state | _SETTLED
         emptied, due = emptied + 1, due + 1 - (state & _SETTLED)
     for at in range(due):
         segment = work.listed[at]
-        prefetch(graph.turns, graph.first[segment])
-        prefetch(graph.turns, graph.first[segment] + USUAL_TURNS - 1)
+        prefetch(graph.turns, graph.segments[segment]["first_turn"])
+        prefetch(graph.turns, graph.segments[segment]["first_turn"] + USUAL_TURNS - 1)
         prefetch(times.usual_s, usual_cell(times, work.labels[segment]["enter_s"], segment))
     return emptied, due
 
@@ -261,7 +285,8 @@ def _settle(
     until_s: np.float32,
 ) -> int:
     """Drive the listed segments, and cost their turns. Returns the number of exits."""
-    exits = 0
+    # A cutoff must not bear on its own bucket, and a search with no goal wants every segment.
+    exits, spare = 0, _least_cost(1) if len(quest.found) else _MOST_COST
     for at in range(due):
         segment = work.listed[at]
         label = work.labels[segment]
@@ -273,16 +298,25 @@ def _settle(
             if work.state[segment] & _HAS_LIMIT:
                 whole *= penalty_at(times, segment, enter_s)
             _reach_goals(work, quest, segment, 0.0, so_far, whole - entering["deposit_s"], bucket)
-        so_far += whole - entering["deposit_s"]
-        row, end = graph.first[segment], graph.first[segment + _u32(1)]
-        while enter_s + driven_s <= until_s:  # Few segments need a second exit.
+        road, end = graph.segments[segment], graph.segments[segment + _u32(1)]["first_turn"]
+        row, junction = road["first_turn"], work.junctions[road["junction"]]
+        is_worth_it = (so_far < junction["cutoff"]) & (enter_s + driven_s <= until_s)
+        end, so_far = end if is_worth_it else row, so_far + whole - entering["deposit_s"]
+        cutoff = so_far + driven_s * road["most_longer"] + road["most_cost_s"] + spare
+        cutoff = cutoff if is_worth_it else _MOST_COST
+        junction["cutoff"] = _lowered(junction["cutoff"], cutoff)
+        junction["ceiling"] = _lowered(junction["ceiling"], junction["cutoff"])
+        while True:  # Few segments need a second exit.
             out = work.exits[_u64(exits)]
             out["segment"], out["turn"] = segment, row
             out["leave_s"], out["driven_s"] = enter_s + driven_s, driven_s
             for lane in range(USUAL_TURNS):
                 turn = graph.turns[_u64(row + lane)]
                 cost = so_far + driven_s * turn["longer"] + turn["cost_s"]
-                is_better = (cost < work.labels[turn["target"]]["cost"]) & (row + lane < end)
+                least = min(
+                    work.labels[turn["target"]]["cost"], work.junctions[turn["junction"]]["ceiling"]
+                )
+                is_better = (cost < least) & (row + lane < end)
                 work.offers[_u64(USUAL_TURNS * exits + lane)] = cost if is_better else _NO_OFFER
             exits, row = exits + 1, row + USUAL_TURNS
             if row >= end:
@@ -356,6 +390,12 @@ def _reach_goals(
         if ahead >= 0 and max(total, _least_cost(bucket)) < best["cost"]:
             best["cost"], best["place"], best["node"] = total, place, node
         place = quest.next_place[place]
+
+
+@borrowing
+def _lowered(limit: np.float32, cost: np.float32) -> np.float32:
+    """The lesser of the two, but an infinite limit stays."""
+    return min(limit, cost) if limit < np.inf else limit
 
 
 @borrowing

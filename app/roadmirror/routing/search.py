@@ -18,11 +18,12 @@ from roadmirror.errors import InputError
 from roadmirror.model.model import Model
 from roadmirror.model.turns import LEFT, RIGHT, STRAIGHT, U_TURN
 from roadmirror.network.derived import part_of
+from roadmirror.network.segments import Network
 from roadmirror.routing.dijkstra import Goals, Workspace
 from roadmirror.routing.snapping import Nearby, has_lines
 from roadmirror.routing.trees import Reached, Tree, paths, within
 from roadmirror.routing.trip_features import rare_turn_s
-from roadmirror.routing.turn_graph import Ban, Timetable, TurnGraph
+from roadmirror.routing.turn_graph import RULED, Ban, Timetable, TurnGraph
 
 # These costs steer the search, and are no part of a route's time.
 _KERB_TURN_S = 3.0  # a turn that crosses no lane
@@ -33,6 +34,7 @@ TURN_COSTS_S = {  # by the side that traffic keeps to, and then by the kind of t
     "left": {STRAIGHT: 0.0, LEFT: _KERB_TURN_S, RIGHT: _CROSSING_TURN_S, U_TURN: _U_TURN_S},
 }
 _DOUBT = np.float32(1)  # A segment costs this share more while nobody has driven it.
+_SAME_LENGTH_M = 1.0  # The two directions of one road differ by less.
 
 _MOST_SPARE_WORKSPACES = 4 + (os.cpu_count() or 1)  # one for each thread that may search
 
@@ -82,7 +84,12 @@ class RoadGraph:
             for number, rule in enumerate(network.timed_rules)
             if len(rule.path) > 1
         ]
-        self._forwards = TurnGraph.of(self._pairs, self._terms, self._usual_cost, self._bans)
+        self._junctions = _plain_junctions(network, self._bans)
+        source, target = turns.pairs.T
+        alike = abs(network.length_m[source] - network.length_m[target]) < _SAME_LENGTH_M
+        self._turns_back = (turns.kind == U_TURN) & alike
+        roads = self._usual_cost, self._junctions, self._bans
+        self._forwards = TurnGraph.of(self._pairs, self._terms, self._turns_back, *roads)
         self._spare_workspaces: list[Workspace] = []
 
     def rates(self, votes: Ints | int = 0) -> Floats:
@@ -107,7 +114,8 @@ class RoadGraph:
         order = np.argsort(target, kind="stable")[: np.count_nonzero(target < self._size)]
         terms = np.array([cost_s, after, before])[:, order]
         bans = [ban._replace(path=ban.path[::-1]) for ban in self._bans]
-        return TurnGraph.of(self._pairs[::-1, order], terms, self._usual_cost, bans)
+        roads = self._usual_cost, self._junctions[:, ::-1], bans
+        return TurnGraph.of(self._pairs[::-1, order], terms, self._turns_back[order], *roads)
 
     def best(self, origins: Nearby, goals: Nearby, times: Timetable) -> Tree | None:
         """The cheapest path from any of the origins to any of the goals."""
@@ -140,6 +148,13 @@ class RoadGraph:
     def _give_back(self, work: Workspace) -> None:
         if len(self._spare_workspaces) < _MOST_SPARE_WORKSPACES:
             self._spare_workspaces.append(work)
+
+
+def _plain_junctions(network: Network, bans: Sequence[Ban]) -> Ints:
+    """``(N, 2)``: the segments' junctions numbered from 1, and ``RULED`` where a rule holds."""
+    junctions = network.junctions + 1
+    ruled = [*network.forbidden_turns[:, 0], *(each for ban in bans for each in ban.path[:-1])]
+    return np.where(np.isin(junctions, junctions[np.array(ruled, int), 1]), RULED, junctions)
 
 
 def _turn_costs_s(model: Model) -> Floats:

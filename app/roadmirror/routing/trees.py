@@ -100,7 +100,7 @@ def paths(
     for goal, leg in enumerate(last):
         if leg >= 0:
             end[leg] = ends[goal]
-    wipe(work, entries)
+    wipe(graph, work, entries)
     return segment, parent[:legs], turn, start, end, last
 
 
@@ -135,7 +135,7 @@ def within(
         previous[row] = row_of[segment_of(work, work.labels[segment[row]]["previous"])]
     for at in segment[:count]:
         row_of[at] = -1
-    wipe(work, entries)
+    wipe(graph, work, entries)
     return segment[:count], previous[:count], near_s[:count], far_s[:count]
 
 

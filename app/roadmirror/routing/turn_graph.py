@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roadmirror.arrays import Floats, Ints
+from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import borrowing
 from roadmirror.routing.limits import NO_LIMITS, in_force
 
 TURN = np.dtype(
     [
         ("target", "u4"),  # the segment that the turn enters, or N if it is never allowed
+        ("junction", "u4"),  # at the target's end, as in ``SEGMENT``
         ("cost_s", "f4"),  # It steers the search without taking any time, and holds the deposit.
         ("longer", "f4"),  # the share by which the turn lengthens the time of the segment before
         ("after", "f4"),  # its factor on the time of the target
@@ -20,6 +21,15 @@ TURN = np.dtype(
         ("deposit_s", "f4"),
     ]
 )
+SEGMENT = np.dtype(
+    [
+        ("first_turn", "i4"),  # Its turns are the rows from this up to the next segment's.
+        ("junction", "u4"),  # at its end, or ``RULED``
+        ("most_cost_s", "f4"),  # the greatest ``cost_s`` and ``longer`` of its turns, but a U-turn
+        ("most_longer", "f4"),
+    ]
+)
+RULED = 0  # stands for every junction where some turn is forbidden, so that any arrival may count
 USUAL_TURNS = 4  # Few segments have more turns than this.
 AT_ALL_HOURS = -1  # in ``TurnGraph.ban_subject``
 LEVEL, EXTRA, RATE = range(3)  # the columns of ``Timetable.live``
@@ -35,20 +45,32 @@ class Ban(NamedTuple):
 
 
 class TurnGraph(NamedTuple):
-    """The turns out of segment s are the rows ``first[s]`` up to ``first[s + 1]``."""
+    """The segments, and the turns that lead from each to the next."""
 
-    first: Ints  # (N + 1,), int32
+    segments: np.ndarray  # (N + 1,) of ``SEGMENT``. The last only marks the end of the turns.
     turns: np.ndarray  # of ``TURN``, with ``USUAL_TURNS`` forbidden ones added at the end
+    starts_at: Ints  # (N,): the junction at each segment's start, as in ``SEGMENT``
     ban_path: Ints  # (B, longest): the bans' paths backwards, sorted, and filled up with -1
     ban_subject: Ints  # (B,)
 
     @classmethod
-    def of(cls, pairs: Ints, terms: Floats, usual_cost: Floats, bans: Sequence[Ban]) -> "TurnGraph":
-        """
+    def of(
+        cls,
+        pairs: Ints,
+        terms: Floats,
+        turns_back: Bools,
+        usual_cost: Floats,
+        junctions: Ints,
+        bans: Sequence[Ban],
+    ) -> "TurnGraph":
+        """Pack a graph for the search.
+
         Args:
             pairs: ``(2, T)``, each turn's source and target, sorted by source.
             terms: ``(3, T)``, its own cost and its factors on the two segments' times.
+            turns_back: ``(T,)``, whether it leads back along the same road.
             usual_cost: ``(N,)``, what it usually costs to drive each segment.
+            junctions: ``(N, 2)``, where each starts and ends, numbered as in ``SEGMENT``.
         """
         (source, target), (cost_s, before, after), size = pairs, terms, len(usual_cost)
         least_after = np.full(size + 1, np.inf, after.dtype)
@@ -58,14 +80,20 @@ class TurnGraph(NamedTuple):
         real, turns["target"] = turns[: len(source)], size
         real["target"], real["cost_s"], real["deposit_s"] = target, cost_s + deposit_s, deposit_s
         real["longer"], real["after"] = before - 1, after
+        segments, onward = np.zeros(size + 1, SEGMENT), ~turns_back
+        segments["first_turn"] = np.searchsorted(source, np.arange(size + 1))
+        segments["junction"][:size] = junctions[:, 1]
+        real["junction"] = segments["junction"][target]
+        for name in ("cost_s", "longer"):
+            np.maximum.at(segments[f"most_{name}"], source[onward], real[name][onward])
 
         bans = sorted(bans, key=lambda ban: ban.path[-1])
         longest = max((len(ban.path) for ban in bans), default=2)
         ban_path = np.full((len(bans), longest), -1, np.int32)
         for row, ban in zip(ban_path, bans, strict=True):
             row[: len(ban.path)] = ban.path[::-1]
-        first = np.searchsorted(source, np.arange(size + 1)).astype(np.int32)
-        return cls(first, turns, ban_path, np.array([ban.subject for ban in bans], np.int32))
+        subjects = np.array([ban.subject for ban in bans], np.int32)
+        return cls(segments, turns, junctions[:, 0].astype(np.uint32), ban_path, subjects)
 
 
 class Timetable(NamedTuple):

@@ -1,6 +1,5 @@
 """Route times, along given segments or between two points."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
@@ -164,9 +163,11 @@ class BatchAnswer(BaseModel):
 async def find_route(wanted: RouteRequest, request: Request) -> Response:
     """Each segment is taken at the forecast for when the vehicle reaches it."""
     # FastAPI's own ways to a thread and to a dependency would add a tenth to a route's time.
-    state, loop = request.app.state, asyncio.get_running_loop()
-    answer = partial(_answer, Moment(state.service), wanted, details=True)
-    return json_response(await loop.run_in_executor(state.route_threads, answer))
+    state = request.app.state
+    moment = Moment(state.service)
+    is_one = not (wanted.segment_ids or wanted.via or wanted.arrive_by)
+    answer = partial(_answer, moment, wanted, details=True)
+    return json_response(await state.route_threads.run(answer, moment.model, one_search=is_one))
 
 
 @router.post("/routes/batch", response_model=BatchAnswer, responses=problems.documented(422))

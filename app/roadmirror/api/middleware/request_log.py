@@ -30,13 +30,21 @@ class RequestRecorder:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started = time.perf_counter()
+        unrecorded: list[tuple[int, float]] = []
 
         async def recording_send(message: Message) -> None:
+            """It records after the first of the body has gone, so that no client waits for that."""
             if message["type"] == "http.response.start":
-                self._record(scope, message["status"], time.perf_counter() - started)
+                unrecorded.append((message["status"], time.perf_counter() - started))
             await send(message)
+            if unrecorded and message["type"] == "http.response.body":
+                self._record(scope, *unrecorded.pop())
 
-        await self._app(scope, receive, recording_send)
+        try:
+            await self._app(scope, receive, recording_send)
+        finally:
+            if unrecorded:
+                self._record(scope, *unrecorded.pop())
 
     def _record(self, scope: Scope, status: int, seconds: float) -> None:
         route = getattr(scope.get("route"), "path_format", "none")

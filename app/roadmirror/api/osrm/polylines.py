@@ -42,9 +42,7 @@ def simplified(points: Floats) -> Floats:
     extent = max(np.ptp(points[:, 0]), np.ptp(points[:, 1]))
     kept, first, last = np.zeros(len(points), np.bool_), 0, len(points) - 1
     kept[first] = kept[last] = True
-    while (
-        first < len(points) - 1
-    ):  # Split the run up to ``last``, or go on to the next.
+    while first < len(points) - 1:  # Split the run up to ``last``, or go on to the next.
         farthest, most = first, (extent / _OVERVIEW_PIXELS) ** 2
         east, north = points[last, 0] - points[first, 0], points[last, 1] - points[first, 1]
         for at in range(first + 1, last):

@@ -1,6 +1,6 @@
 """OSRM's route, table and nearest. Its own manual defines them, so /docs leaves them out."""
 
-import asyncio
+from functools import partial
 from itertools import pairwise
 from typing import Any
 from urllib.parse import unquote
@@ -37,9 +37,9 @@ async def osrm(request: Request) -> Response:
         moment = Moment(state.service)
         if query.service == "table":
             return await _table(request, moment, query)
-        answer = _route if query.service == "route" else _nearest
-        loop = asyncio.get_running_loop()
-        return json_response(await loop.run_in_executor(state.route_threads, answer, moment, query))
+        answer = partial(_route if query.service == "route" else _nearest, moment, query)
+        is_one = query.service == "route" and len(query.stops) == 2
+        return json_response(await state.route_threads.run(answer, moment.model, one_search=is_one))
     except RoadmirrorError as error:
         return errors.respond(error)
 

@@ -31,6 +31,9 @@ ROUTE_TARGET = 2
 CYCLE_S, CYCLES, ROUTES_A_CYCLE = 60, 30, 5
 LATER_S = {"in 30 minutes": 1800, "tomorrow": 86_400}
 SHORT_CUT_S = 10
+# Every server has been idle this long when it is asked, since a request after a pause meets cold
+# caches and takes twice as long. The pause also lets the last server finish its checkpoint.
+PAUSE_S = 0.2
 CITIES = {"san_francisco": san_francisco, "toronto": toronto}
 
 
@@ -46,15 +49,15 @@ def _cycles(server: Server, fixes: pl.DataFrame, start_s: int) -> Iterator[int]:
         server.client.post("/v1/probes", content=batch.write_csv())
         at = {"at": datetime.fromtimestamp(now_s, UTC).isoformat()}
         server.client.post("/v1/cycles", json=at).raise_for_status()
-        time.sleep(0.2)  # for the checkpoint that follows a new slot
         yield now_s
 
 
-def _ask(url: str, paths: list[str]) -> tuple[list[float], bytes]:
-    """The seconds of each request, on one connection, and the last answer."""
+def _ask(url: str, paths: list[str], pause_s: float = 0) -> tuple[list[float], bytes]:
+    """The seconds of each request, on an open connection after a pause, and the last answer."""
     seconds = []
     with load.connect(url) as connection:
         connection.connect()
+        time.sleep(pause_s)
         for path in paths:
             started = time.perf_counter()
             status, answer = load.call(connection, path)
@@ -83,7 +86,7 @@ def _route_rows(urls: dict[str, str], cycles: Iterator[int], ends: np.ndarray) -
         later = [f"{paths[0]}?depart_at={now_s + wait_s}" for wait_s in LATER_S.values()]
         for name, url in urls.items():
             again = later if name == OURS else paths[:1] * len(later)
-            seconds[name].append(_ask(url, paths + again)[0])
+            seconds[name].append(_ask(url, paths + again, PAUSE_S)[0])
     figures = {
         "A route, median": lambda each: np.median(each[:, :ROUTES_A_CYCLE]),
         "A route, 90th percentile": lambda each: np.quantile(each[:, :ROUTES_A_CYCLE], 0.9),
@@ -106,7 +109,7 @@ def _table_row(urls: dict[str, str], cycles: Iterator[int], points: np.ndarray, 
         chosen = random.choice(points, size, replace=False)
         for name, url in urls.items():
             path = _path("table", chosen, "?annotations=duration,distance")
-            seconds[name] += _ask(url, [path])[0]
+            seconds[name] += _ask(url, [path], PAUSE_S)[0]
     medians = {name: np.median(each) for name, each in seconds.items()}
     return _row(f"A table of {size:,} points", medians, target)
 

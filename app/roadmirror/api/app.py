@@ -60,6 +60,7 @@ def create_app(settings: ServerSettings, service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
         strict_content_type=False,  # AccessGuard keeps other sites out, whatever the type
         lifespan=_lifespan,
+        telemetry={"tracing": False, "metrics": False, "logs": False},  # /metrics is our own
         middleware=[
             Middleware(RootPath, settings.root_path),
             Middleware(_head_as_get),

@@ -1,12 +1,10 @@
 """Fills tables on all the cores, a few rows at a time, so that several tables take turns."""
 
 import asyncio
-import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,8 +20,8 @@ Result = TypeVar("Result")
 
 MAX_POINTS = 1_000
 _MOST_OPEN_CELLS = 4 * MAX_POINTS**2  # bounds the memory of the answers that are being made
-_MOST_ROWS_A_TURN = 8
-_LEAST_TURNS_A_THREAD = 2  # so that a thread which is held up leaves some rows to the others
+_LEAST_ROWS_A_TURN, _MOST_ROWS_A_TURN = 2, 12
+_LONG_ROWS = 100  # A table of more rows is given up if its client leaves.
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -57,11 +55,8 @@ class TableThreads(ThreadPoolExecutor):
 
         It is given the number of the first of those rows, and their cells.
         """
-        count = matrix.shape[0]
-        # The threads end together if each has as many turns, of nearly as many rows.
-        turns = _CORES * max(math.ceil(count / (_MOST_ROWS_A_TURN * _CORES)), _LEAST_TURNS_A_THREAD)
-        waiting = pairwise(sorted({count * turn // turns for turn in range(turns + 1)}))
-        done, is_long = {}, turns > _CORES * _LEAST_TURNS_A_THREAD
+        done, waiting = {}, _turns(matrix.shape[0])
+        is_long = matrix.shape[0] > _LONG_ROWS
 
         def encode(first: int, end: int) -> dict[str, bytes]:
             tables = shape(first, matrix.rows(first, end))
@@ -75,6 +70,15 @@ class TableThreads(ThreadPoolExecutor):
 
         await asyncio.gather(*(take_turns() for _ in range(_CORES)))
         return {name: [done[first][name] for first in sorted(done)] for name in done[0]}
+
+
+def _turns(rows: int) -> Iterator[tuple[int, int]]:
+    """The first row of each turn, and its end. Turns get shorter, so that threads end together."""
+    first = 0
+    while first < rows:
+        size = min(max((rows - first) // (_CORES + 1), _LEAST_ROWS_A_TURN), _MOST_ROWS_A_TURN)
+        yield first, min(first + size, rows)
+        first += size
 
 
 def table_response(fields: dict[str, Any], tables: dict[str, list[bytes]]) -> Response:

@@ -40,25 +40,28 @@ class Snapshot:
     evidence: Evidence
     sightings: Ints
     present: Estimates
+    _known: Known
     _decoded: dict[int, Predictions] = field(default_factory=dict, init=False)
     _decoding: threading.Lock = field(default_factory=threading.Lock, init=False)
 
     @classmethod
     def of(cls, model: Model, time_ms: int, evidence: Evidence) -> "Snapshot":
         everywhere = np.arange(len(model.network), dtype=np.int32)
-        present = estimate(model, Known.of(model, evidence), everywhere, evidence.slot)
+        known = Known.of(model, evidence)
+        present = estimate(model, known, everywhere, evidence.slot)
         sightings = sightings_in(*evidence.tallies, evidence.slot * model.slot_ms)
-        return cls(model, time_ms, evidence, sightings, present)
+        return cls(model, time_ms, evidence, sightings, present, known)
 
     def with_news(self, time_ms: int, evidence: Evidence, moved: Ints) -> "Snapshot":
         """The next snapshot of this slot. It decodes only the segments that the news moved."""
         present, sightings = Estimates._make(map(np.copy, self.present)), self.sightings.copy()
-        changed = estimate(self.model, Known.of(self.model, evidence), moved, self.slot)
+        known = Known.of(self.model, evidence)
+        changed = estimate(self.model, known, moved, self.slot)
         for column, news in zip(present, changed, strict=True):
             column[moved] = news
         pool, row = evidence.tallies
         sightings[:, moved] = sightings_in(pool, row[moved], self.slot_start_ms)
-        return Snapshot(self.model, time_ms, evidence, sightings, present)
+        return Snapshot(self.model, time_ms, evidence, sightings, present, known)
 
     @property
     def slot(self) -> int:
@@ -97,10 +100,6 @@ class Snapshot:
     def estimate(self, segments: Ints, slots: ArrayLike) -> Estimates:
         """Estimate some segments from now on, all in one slot or each in a slot of its own."""
         return estimate(self.model, self._known, segments, slots)
-
-    @cached_property
-    def _known(self) -> Known:
-        return Known.of(self.model, self.evidence)
 
     @cached_property
     def _ages_s(self) -> Floats:

@@ -136,9 +136,10 @@ class Asked(NamedTuple):
     @classmethod
     def of(cls, model: Model, segments: Ints, slots: ArrayLike) -> "Asked":
         """``slots`` is one slot, or one for each segment."""
-        each = np.full(len(segments), slots, np.int32)
-        first, last = _span(each)
-        return cls(np.array(segments, np.int32), each, first, *model.calendar.run(first, last))
+        both = np.empty((2, len(segments)), np.int32)
+        both[0], both[1] = segments, slots
+        first, last = _span(both[1])
+        return cls(both[0], both[1], first, *model.calendar.run(first, last))
 
 
 @kernel

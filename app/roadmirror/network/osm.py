@@ -16,6 +16,7 @@ from roadmirror.network.restrictions import barrier_columns, turn_columns
 from roadmirror.network.segments import Network
 
 # Two junctions can be mapped on one spot, and a segment's length must be positive.
+_CELL_DEG, _CELL_BITS = 0.002, 18  # So many bits number such cells round the globe.
 _MIN_LENGTH_M = 0.1
 
 
@@ -42,8 +43,23 @@ def read_osm(path: Path, area: shapely.Geometry | None = None) -> Network:
         segments = segments.filter(shapely.intersects(area, lines))
         if segments.is_empty():
             raise _no_road(path, area)
+    segments = _nearby_together(segments)
     bus_roads = _by_nearest_segment(extract.bus_roads, segments)
     return _with_driving_side(Network.from_columns(segments.with_columns(bus_roads=bus_roads)))
+
+
+def _nearby_together(segments: pl.DataFrame) -> pl.DataFrame:
+    """Sort the segments along a Z-shaped curve through a grid of cells.
+
+    Every array of a model has this order. Neighbours on the map then lie near each other in memory,
+    which saves time wherever work follows the roads.
+    """
+    place = np.zeros(segments.height, np.int64)
+    for bit, axis in enumerate(("lon", "lat")):
+        cell = ((segments[axis].list.min().to_numpy() + 180) / _CELL_DEG).astype(np.int64)
+        for level in range(_CELL_BITS):
+            place |= (cell >> level & 1) << 2 * level + bit
+    return segments[np.argsort(place, kind="stable")]
 
 
 def _with_driving_side(network: Network) -> Network:

@@ -51,24 +51,21 @@ def snaps(
     network: Network, points: Sequence[Point], segments: Sequence[int], shares: Sequence[float]
 ) -> list[Snap]:
     """The same for many points at once."""
-    given = np.array(points, float), np.array(segments, np.int32), np.array(shares, float)
-    feet, distances_m = _feet(network.lines.first, network.lines.points, *given)
-    return list(map(Snap, map(int, segments), feet.tolist(), distances_m.tolist()))
+    given = [(*point, *place) for point, *place in zip(points, segments, shares, strict=True)]
+    feet = _feet(network.lines.first, network.lines.points, np.array(given, float)).tolist()
+    return [Snap(int(row), foot[:2], foot[2]) for row, foot in zip(segments, feet, strict=True)]
 
 
 @kernel
-def _feet(
-    first: Ints, points: Floats, given: Floats, segments: Ints, shares: Floats
-) -> tuple[Floats, Floats]:
-    """The place at each share of each segment, ``(K, 2)``, and its metres from the given point."""
-    feet, distances_m = np.empty_like(given), np.empty(len(given))
-    for at, share in enumerate(shares):
-        lon, lat = _trace(first, points, segments[at : at + 1], share, share)[0][0]
+def _feet(first: Ints, points: Floats, given: Floats) -> Floats:
+    """From rows of lon, lat, segment and share, to that share's lon, lat and metres away."""
+    feet = np.empty((len(given), 3))
+    for at, (from_lon, from_lat, segment, share) in enumerate(given):
+        lon, lat = _trace(first, points, np.full(1, segment, np.int32), share, share)[0][0]
         east_m, north_m = metres_per_degree(lat)
-        east_m *= degrees_east(given[at, 0], lon)
-        feet[at, 0], feet[at, 1] = lon, lat
-        distances_m[at] = np.hypot(east_m, north_m * (lat - given[at, 1]))
-    return feet, distances_m
+        away_m = np.hypot(east_m * degrees_east(from_lon, lon), north_m * (lat - from_lat))
+        feet[at, 0], feet[at, 1], feet[at, 2] = lon, lat, away_m
+    return feet
 
 
 @kernel

@@ -285,8 +285,10 @@ def _settle(
     until_s: np.float32,
 ) -> int:
     """Drive the listed segments, and cost their turns. Returns the number of exits."""
-    # A cutoff must not bear on its own bucket, and a search with no goal wants every segment.
-    exits, spare = 0, _least_cost(1) if len(quest.found) else _MOST_COST
+    exits, spare = (
+        0,
+        _f32(0) if len(quest.found) else _MOST_COST,
+    )  # With no goal, nothing is cut off.
     for at in range(due):
         segment = work.listed[at]
         label = work.labels[segment]

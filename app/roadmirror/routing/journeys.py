@@ -58,7 +58,7 @@ class Journey:
             beyond_forecast=routes[-1].beyond_forecast,
             closed=any(route.closed for route in routes),
             segment=segment,
-            legs=legs,
+            list_legs=lambda: legs,
             draw=lambda: _joined_line([route.line or [] for route in routes]),
         )
 

@@ -25,6 +25,7 @@ LEG_ROWS = (
     "travel_time_high_s",
     "mean_travel_time_s",
 )
+SINCE_S = LEG_ROWS.index("enter_after_s")
 _KEPT_MIN = 90  # Estimates are kept for the slots of this long after departure.
 _LEGS_AHEAD = 12  # how far ahead a loop over legs prefetches
 

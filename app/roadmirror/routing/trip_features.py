@@ -203,11 +203,12 @@ def _add_up(
 def trip_features(trips: TripSums, depart_period: Floats) -> Floats:
     """``(FEATURES, trips)``. No feature tells where a trip is, and only the first its duration.
 
-    ``depart_period`` is the calendar's period of each departure, with its fraction.
+    ``depart_period`` is the calendar's period with its fraction, of each departure or of all.
     """
-    features = np.zeros((FEATURES, len(depart_period)), np.float32)
+    features = np.zeros((FEATURES, len(trips.sums)), np.float32)
     total = np.empty(SUMS, np.float32)
-    for trip, period in enumerate(depart_period):
+    period = np.float32(-1)
+    for trip in range(len(trips.sums)):
         for column in range(SUMS):
             total[column] = trips.sums[trip, column] + _TINY
         mean_s, usual_s, out = total[MEAN_S], total[USUAL_S], features[:, trip]
@@ -228,7 +229,8 @@ def trip_features(trips: TripSums, depart_period: Floats) -> Floats:
         live_factor = (trips.sums[trip, MEAN_S] + _TINY) / (trips.sums[trip, USUAL_S] + _TINY)
         out[_LIVE_DELAY] = np.tanh(5 * np.log(live_factor))  # levels off beyond about 30%
         out[_HAS_EVIDENCE] = np.tanh(200 * abs(out[_LIVE_DELAY]))  # near 1 beyond about 0.2%
-        if trip and period == depart_period[trip - 1]:
+        before, period = period, depart_period[min(trip, len(depart_period) - 1)]
+        if period == before:
             for row in range(_FIRST_SINE, FEATURES):
                 out[row] = features[row, trip - 1]
             continue

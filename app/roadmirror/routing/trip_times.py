@@ -73,7 +73,10 @@ def time_trips(
     ``depart_slot`` is that of each trip, or one for all. A trip ``by_ends`` is one whose driver
     may take another way than the path that was added up.
     """
-    periods = np.full(len(trips.sums), model.calendar.periods(depart_slot), np.float32)
+    if isinstance(depart_slot, np.ndarray):
+        periods = model.calendar.periods(depart_slot)
+    else:
+        _, periods = model.calendar.run(depart_slot, depart_slot)
     return _time_trips(part_of(model, _TripRule.of), trips, periods, by_ends)
 
 
@@ -103,11 +106,11 @@ class _TripRule(NamedTuple):
 
 @kernel
 def _time_trips(rule: _TripRule, trips: TripSums, periods: Floats, by_ends: bool) -> Floats:
-    """The work of ``time_trips``. ``periods`` has the calendar's period of each departure."""
+    """The work of ``time_trips``. ``periods`` is as in ``trip_features``."""
     if len(rule.correction.widths):
         correction = forward(rule.correction, trip_features(trips, periods))
     else:
-        correction = np.zeros((3, len(periods)), np.float32)
+        correction = np.zeros((3, len(trips.sums)), np.float32)
     points = trip_points(trips.sums, rule.correlation, rule.factored, correction)
     if by_ends and rule.detour.scale:
         _add_detours(points, trips.sums, rule.straying, rule.detour)
@@ -149,8 +152,8 @@ def trip_points(
             median_s += trust * (total[FACTORED_S] - median_s)
         median_s *= np.exp(trust * MOST_CORRECTION * np.tanh(correction[_OF_MEDIAN, trip]))
         shared = whole * _Z_90 * _SHARED_DOUBT * doubt
-        down = np.hypot(down * _stretch(correction[_OF_DOWN, trip], trust), shared)
-        up = np.hypot(up * _stretch(correction[_OF_UP, trip], trust), shared)
+        down = np.sqrt((down * _stretch(correction[_OF_DOWN, trip], trust)) ** 2 + shared**2)
+        up = np.sqrt((up * _stretch(correction[_OF_UP, trip], trust)) ** 2 + shared**2)
         points[LOW, trip], points[MEDIAN, trip] = median_s * np.exp(-down), median_s
         points[HIGH, trip] = median_s * np.exp(up)
     return points

@@ -28,6 +28,12 @@ def geometry(points: Floats, kind: str) -> object:
     return polylines.encode(points, 6 if kind == "polyline6" else 5)
 
 
+def joined(lines: Sequence[Floats]) -> Floats:
+    """One line of several, each of which starts where the one before ends."""
+    first, *others = lines
+    return np.concatenate([first, *(line[1:] for line in others)]) if others else first
+
+
 def node_ids(network: Network, segment: int, vertices: Sequence[int]) -> list[int]:
     """The OpenStreetMap ids of some points of a segment's line, or 0 where they are not known."""
     nodes, first = network.segments["osm_nodes"][segment], network.lines.first
@@ -52,8 +58,7 @@ class Leg:
             for path in (stage.path for stage in stages)
             if path
         ]
-        lines = [each.points[bool(at) :] for at, each in enumerate(self._traces)]
-        self.points: Floats = np.concatenate(lines)  # (pieces + 1, 2)
+        self.points = joined([each.points for each in self._traces])  # (pieces + 1, 2)
         self.duration_s = sum(stage.route.travel_time_s for stage in stages)
         self.distance_m = sum(stage.route.length_m for stage in stages)
 

@@ -79,7 +79,7 @@ def _route(moment: Moment, query: Query) -> dict[str, Any]:
     route: dict[str, Any] = {"legs": [_leg(query, leg) for leg in parts], "weight_name": "duration"}
     route |= legs.totals(sum(leg.duration_s for leg in parts), sum(leg.distance_m for leg in parts))
     if (overview := query.options.get("overview", "simplified")) in ("simplified", "full"):
-        points = np.concatenate([leg.points[bool(at) :] for at, leg in enumerate(parts)])
+        points = legs.joined([leg.points for leg in parts])
         points = points if overview == "full" else polylines.simplified(points)
         route["geometry"] = legs.geometry(points, query.options.get("geometries", "polyline"))
     answer = {"code": "Ok", "routes": [route]}

@@ -2,9 +2,11 @@
 
 import asyncio
 import os
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from operator import length_hint
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,8 +22,8 @@ Result = TypeVar("Result")
 
 MAX_POINTS = 1_000
 _MOST_OPEN_CELLS = 4 * MAX_POINTS**2  # bounds the memory of the answers that are being made
-_LEAST_ROWS_A_TURN, _MOST_ROWS_A_TURN = 2, 12
-_LONG_ROWS = 100  # A table of more rows is given up if its client leaves.
+_LEAST_ROWS_A_RUN, _MOST_ROWS_A_RUN = 2, 12
+_TURN_S = 0.03  # After a run that ends later than this, a thread gives way to other tables.
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -55,30 +57,35 @@ class TableThreads(ThreadPoolExecutor):
 
         It is given the number of the first of those rows, and their cells.
         """
-        done, waiting = {}, _turns(matrix.shape[0])
-        is_long = matrix.shape[0] > _LONG_ROWS
+        done, runs = {}, iter(_runs(matrix.shape[0]))  # Threads may share the iterator of a list.
 
-        def encode(first: int, end: int) -> dict[str, bytes]:
-            tables = shape(first, matrix.rows(first, end))
-            return {name: _rows_json(table) for name, table in tables.items()}
+        def take_a_turn() -> None:
+            until_s = time.monotonic() + _TURN_S
+            for first, end in runs:
+                tables = shape(first, matrix.rows(first, end))
+                done[first] = {name: _rows_json(table) for name, table in tables.items()}
+                if time.monotonic() >= until_s:
+                    return
 
         async def take_turns() -> None:
-            for first, end in waiting:
-                done[first] = await self.run(encode, first, end)
-                if is_long and await request.is_disconnected():
+            await self.run(take_a_turn)
+            while length_hint(runs):
+                if await request.is_disconnected():
                     raise InputError("The client left before its table was filled.")
+                await self.run(take_a_turn)
 
         await asyncio.gather(*(take_turns() for _ in range(_CORES)))
         return {name: [done[first][name] for first in sorted(done)] for name in done[0]}
 
 
-def _turns(rows: int) -> Iterator[tuple[int, int]]:
-    """The first row of each turn, and its end. Turns get shorter, so that threads end together."""
-    first = 0
+def _runs(rows: int) -> list[tuple[int, int]]:
+    """The first row of each run, and its end. Runs get shorter, so that threads end together."""
+    runs, first = [], 0
     while first < rows:
-        size = min(max((rows - first) // (_CORES + 1), _LEAST_ROWS_A_TURN), _MOST_ROWS_A_TURN)
-        yield first, min(first + size, rows)
+        size = min(max((rows - first) // (_CORES + 1), _LEAST_ROWS_A_RUN), _MOST_ROWS_A_RUN)
+        runs.append((first, min(first + size, rows)))
         first += size
+    return runs
 
 
 def table_response(fields: dict[str, Any], tables: dict[str, list[bytes]]) -> Response:

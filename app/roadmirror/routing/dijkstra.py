@@ -7,9 +7,9 @@ path can therefore lose a little where it crosses a segment that costs less than
 never depends on the goals, so a route and a cell of a table take the same path.
 
 Half of a town's segments lead back towards the origin. So each arrival at a junction sets a
-*cutoff* there: the cost of its dearest way on, a U-turn aside. A segment that ends there and
-costs more to enter is not worth driving, unless a goal lies on it. The one way that this can miss
-leads round the block and back where it came from, and a U-turn then stands in for it.
+*cutoff* there: the cost of its dearest way on, a U-turn aside. A dearer arrival goes no further,
+and a segment that costs more even to enter gets no label, unless a goal lies on it. The one way
+that this can miss leads round a block and back where it came from, and a U-turn stands in for it.
 
 A bucket goes through several short loops. Each prefetches what the next will read, and has few
 branches to guess. Indexes are cast to unsigned integers, which spares Numba's check for negative
@@ -35,7 +35,6 @@ from roadmirror.routing.turn_graph import (
     TurnGraph,
     mean_s_at,
     penalty_at,
-    usual_cell,
 )
 
 # The best way into a node: its cost and its time, the turn into it, and the node before. For the
@@ -44,11 +43,19 @@ LABEL = np.dtype([("cost", "f4"), ("enter_s", "f4"), ("turn", "i4"), ("previous"
 NO_NODE = -1
 # The best way to a goal: its cost, which of the goals' places it ends at, and its last node.
 _FOUND = np.dtype([("cost", "f4"), ("place", "i4"), ("node", "i4")])
-# A settled segment with up to ``USUAL_TURNS`` of its turns, from the row ``turn`` on.
-_EXIT = np.dtype([("segment", "i4"), ("turn", "i4"), ("leave_s", "f4"), ("driven_s", "f4")])
-
-# A segment is driven only if it is entered below the ``cutoff`` of the junction at its end, and is
-# labelled only below the ``ceiling``. The two are equal, unless one is infinite and so stays.
+# The end of a settled segment, from which to try up to ``USUAL_TURNS`` of its turns.
+_EXIT = np.dtype(
+    [
+        ("segment", "i4"),
+        ("turn", "i4"),  # the row of the first of them
+        ("turns", "i4"),  # how many of the segment's turns there are from that row on
+        ("cost", "f4"),
+        ("leave_s", "f4"),
+        ("driven_s", "f4"),
+    ]
+)
+# The search goes on from a junction only below its ``cutoff``, and labels a segment that ends there
+# only below its ``ceiling``. The two are equal, unless one is infinite and so stays.
 _JUNCTION = np.dtype([("cutoff", "f4"), ("ceiling", "f4")])
 
 # The bits of ``Workspace.state``. Most segments have none but the first.
@@ -266,11 +273,6 @@ def _take_bucket(
         state, work.listed[_u64(due)] = work.state[segment], segment
         work.state[segment] = state | _SETTLED
         emptied, due = emptied + 1, due + 1 - (state & _SETTLED)
-    for at in range(due):
-        segment = work.listed[at]
-        prefetch(graph.turns, graph.segments[segment]["first_turn"])
-        prefetch(graph.turns, graph.segments[segment]["first_turn"] + USUAL_TURNS - 1)
-        prefetch(times.usual_s, usual_cell(times, work.labels[segment]["enter_s"], segment))
     return emptied, due
 
 
@@ -284,46 +286,59 @@ def _settle(
     bucket: int,
     until_s: np.float32,
 ) -> int:
-    """Drive the listed segments, and cost their turns. Returns the number of exits."""
-    exits, spare = (
-        0,
-        _f32(0) if len(quest.found) else _MOST_COST,
-    )  # With no goal, nothing is cut off.
+    """Drive the listed segments. Returns how many exits those have that are worth going on from."""
+    exits, leeway = 0, _f32(0) if len(quest.found) else _MOST_COST  # No goal means no cutoff.
     for at in range(due):
         segment = work.listed[at]
-        label = work.labels[segment]
-        so_far, enter_s, label["cost"] = label["cost"], label["enter_s"], _UNBEATABLE
+        label, road = work.labels[segment], graph.segments[segment]
+        entry_cost, enter_s, label["cost"] = label["cost"], label["enter_s"], _UNBEATABLE
         entering = graph.turns[_u32(label["turn"])]
         driven_s = mean_s_at(times, enter_s, segment) * entering["after"]
         whole = driven_s * times.live[segment, RATE]
         if work.state[segment] != _SETTLED:
             if work.state[segment] & _HAS_LIMIT:
                 whole *= penalty_at(times, segment, enter_s)
-            _reach_goals(work, quest, segment, 0.0, so_far, whole - entering["deposit_s"], bucket)
-        road, end = graph.segments[segment], graph.segments[segment + _u32(1)]["first_turn"]
-        row, junction = road["first_turn"], work.junctions[road["junction"]]
-        is_worth_it = (so_far < junction["cutoff"]) & (enter_s + driven_s <= until_s)
-        end, so_far = end if is_worth_it else row, so_far + whole - entering["deposit_s"]
-        cutoff = so_far + driven_s * road["most_longer"] + road["most_cost_s"] + spare
-        cutoff = cutoff if is_worth_it else _MOST_COST
-        junction["cutoff"] = _lowered(junction["cutoff"], cutoff)
+            rest = whole - entering["deposit_s"]
+            _reach_goals(work, quest, segment, 0.0, entry_cost, rest, bucket)
+
+        junction = work.junctions[road["junction"]]
+        cost = entry_cost + whole - entering["deposit_s"]
+        least = max(entry_cost, cost + driven_s * road["least_longer"])
+        goes_on = (least < junction["cutoff"]) & (enter_s + driven_s <= until_s)
+        most = cost + driven_s * road["most_longer"] + road["most_cost_s"] + leeway
+        junction["cutoff"] = _lowered(junction["cutoff"], most if goes_on else _MOST_COST)
         junction["ceiling"] = _lowered(junction["ceiling"], junction["cutoff"])
+
+        row, end = road["first_turn"], graph.segments[segment + _u32(1)]["first_turn"]
+        prefetch(graph.turns, row * goes_on)
+        prefetch(graph.turns, (end - 1) * goes_on)
         while True:  # Few segments need a second exit.
             out = work.exits[_u64(exits)]
-            out["segment"], out["turn"] = segment, row
-            out["leave_s"], out["driven_s"] = enter_s + driven_s, driven_s
-            for lane in range(USUAL_TURNS):
-                turn = graph.turns[_u64(row + lane)]
-                cost = so_far + driven_s * turn["longer"] + turn["cost_s"]
-                least = min(
-                    work.labels[turn["target"]]["cost"], work.junctions[turn["junction"]]["ceiling"]
-                )
-                is_better = (cost < least) & (row + lane < end)
-                work.offers[_u64(USUAL_TURNS * exits + lane)] = cost if is_better else _NO_OFFER
-            exits, row = exits + 1, row + USUAL_TURNS
+            out["segment"], out["turn"], out["turns"] = segment, row, end - row
+            out["cost"], out["leave_s"], out["driven_s"] = cost, enter_s + driven_s, driven_s
+            exits, row = exits + goes_on, row + USUAL_TURNS
             if row >= end:
                 break
     return exits
+
+
+@borrowing
+def _list_offers(graph: TurnGraph, work: Workspace, exits: int) -> int:
+    """Cost the exits' turns, and list those that would better a label. Returns how many."""
+    for at in range(exits):
+        out = work.exits[at]
+        row, turns, so_far, driven_s = out["turn"], out["turns"], out["cost"], out["driven_s"]
+        for lane in range(USUAL_TURNS):
+            turn = graph.turns[_u64(row + lane)]
+            cost = so_far + driven_s * turn["longer"] + turn["cost_s"]
+            ceiling = work.junctions[turn["junction"]]["ceiling"]
+            is_better = (cost < min(work.labels[turn["target"]]["cost"], ceiling)) & (lane < turns)
+            work.offers[_u64(USUAL_TURNS * at + lane)] = cost if is_better else _NO_OFFER
+    offered = 0
+    for cell in range(USUAL_TURNS * exits):  # A branch here could not be guessed.
+        work.listed[_u64(offered)] = cell
+        offered += work.offers[cell] < _NO_OFFER
+    return offered
 
 
 @borrowing
@@ -331,11 +346,7 @@ def _take_offers(
     graph: TurnGraph, times: Timetable, work: Workspace, exits: int, bucket: int, entries: int
 ) -> int:
     """Label the targets to which the exits offer a better way. Returns the entries."""
-    offered = 0
-    for cell in range(USUAL_TURNS * exits):  # A branch here could not be guessed.
-        work.listed[_u64(offered)] = cell
-        offered += work.offers[cell] < _NO_OFFER
-    for at in range(offered):
+    for at in range(_list_offers(graph, work, exits)):
         cell = work.listed[at]
         out = work.exits[cell // _u32(USUAL_TURNS)]
         row, cost = out["turn"] + np.int64(cell % _u32(USUAL_TURNS)), work.offers[cell]

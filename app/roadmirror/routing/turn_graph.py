@@ -27,6 +27,7 @@ SEGMENT = np.dtype(
         ("junction", "u4"),  # at its end, or ``RULED``
         ("most_cost_s", "f4"),  # the greatest ``cost_s`` and ``longer`` of its turns, but a U-turn
         ("most_longer", "f4"),
+        ("least_longer", "f4"),  # of any of its turns, and at most 0
     ]
 )
 RULED = 0  # stands for every junction where some turn is forbidden, so that any arrival may count
@@ -86,6 +87,7 @@ class TurnGraph(NamedTuple):
         real["junction"] = segments["junction"][target]
         for name in ("cost_s", "longer"):
             np.maximum.at(segments[f"most_{name}"], source[onward], real[name][onward])
+        np.minimum.at(segments["least_longer"], source, real["longer"])
 
         bans = sorted(bans, key=lambda ban: ban.path[-1])
         longest = max((len(ban.path) for ban in bans), default=2)
@@ -128,20 +130,9 @@ class Timetable(NamedTuple):
 @borrowing
 def mean_s_at(times: Timetable, time_s: np.float32, segment: np.uint32) -> np.float32:
     """The mean time of a segment that is entered then."""
-    slot = _slot(times, time_s)
+    slot = _u32(min(time_s * _f32(1 / times.slot_s), _f32(len(times.row) - 1)))
     factor = times.live[segment, LEVEL] + times.left[slot] * times.live[segment, EXTRA]
     return _f32(times.usual_s[_u32(times.row[slot]), segment] * factor)
-
-
-@borrowing
-def usual_cell(times: Timetable, time_s: np.float32, segment: np.uint32) -> int:
-    """Which cell of ``Timetable.usual_s`` that reads, counted row by row."""
-    return int(times.row[_slot(times, time_s)] * len(times.live) + segment)
-
-
-@borrowing
-def _slot(times: Timetable, time_s: np.float32) -> np.uint32:
-    return _u32(min(time_s * _f32(1 / times.slot_s), _f32(len(times.row) - 1)))
 
 
 @borrowing

@@ -28,7 +28,7 @@ OURS, MLD, CH = "roadmirror", "OSRM, MLD", "OSRM, CH"
 # By points: how many tables are timed, and the most that one may take of MLD's time.
 TABLES = {25: (15, 0.5), 100: (7, 0.3), 1000: (1, 0.25)}
 ROUTE_TARGET = 2
-CYCLE_S, CYCLES, ROUTES_A_CYCLE = 60, 30, 5
+CYCLE_S, CYCLES, ROUTES_A_CYCLE = 60, 50, 5
 LATER_S = {"in 30 minutes": 1800, "tomorrow": 86_400}
 SHORT_CUT_S = 10
 # Every server has been idle this long when it is asked, since a request after a pause meets cold

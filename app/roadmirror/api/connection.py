@@ -29,6 +29,8 @@ _HTTP2_OFFER = re.compile(rb"\r\nupgrade:(?= *h2c\r\n)", re.IGNORECASE)
 
 def _declining_http2(data: bytes) -> bytes:
     """Java's client offers HTTP/2 by default, and the parser drops the body of such a request."""
+    if b"h2c" not in data:
+        return data
     head, gap, body = data.partition(b"\r\n\r\n")
     return _HTTP2_OFFER.sub(b"\r\nignored:", head + gap) + body
 

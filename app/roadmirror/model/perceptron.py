@@ -103,11 +103,11 @@ def _multiply(weights: Floats, units: Floats, biases: Floats, sums: Floats) -> N
         for step in range(4):
             sums[row + step].fill(biases[row + step])
         for first in range(0, len(units), _TILE):
-            if not weights[row : row + 4, first : first + _TILE].any():
-                continue  # The members of an ensemble do not read each other's units.
-            x = _tile(units, first)
             of_a, of_b = _tile(weights[row], first), _tile(weights[row + 1], first)
             of_c, of_d = _tile(weights[row + 2], first), _tile(weights[row + 3], first)
+            if _dot(of_a, of_a) + _dot(of_b, of_b) + _dot(of_c, of_c) + _dot(of_d, of_d) == 0:
+                continue  # The members of an ensemble do not read each other's units.
+            x = _tile(units, first)
             for at in range(len(a)):
                 own = x[0][at], x[1][at], x[2][at], x[3][at], x[4][at], x[5][at], x[6][at], x[7][at]
                 a[at] += _dot(of_a, own)

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 import numpy as np
 from fastapi import Request, Response
 from starlette.routing import Route
+from starlette.types import Receive, Scope, Send
 
 from roadmirror.api.endpoints.departures import Moment, json_response
 from roadmirror.api.osrm import errors, legs, polylines
@@ -30,25 +31,32 @@ MAX_NEAREST = 100
 _SIDES = ("sources", "destinations")
 
 
-async def osrm(request: Request) -> Response:
-    scope, state = request.scope, request.app.state
-    try:
-        query = parse(f"{scope['path']}?{unquote(scope['query_string'].decode('latin-1'))}")
-        moment = Moment(state.service)
-        if query.service == "table":
-            return await _table(request, moment, query)
-        answer = partial(_route if query.service == "route" else _nearest, moment, query)
-        is_one = query.service == "route" and len(query.stops) == 2
-        return json_response(await state.route_threads.run(answer, moment.model, one_search=is_one))
-    except RoadmirrorError as error:
-        return errors.respond(error)
+class _Endpoint:
+    """A plain ASGI application, since FastAPI would read each URL once more for nothing."""
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            response = await _answer(scope, receive)
+        except RoadmirrorError as error:
+            response = errors.respond(error)
+        await response(scope, receive, send)
 
 
-# These are plain routes, since FastAPI would read each URL's parameters once more for nothing.
 ROUTES = [
-    Route(f"/{service}/{{rest:path}}", osrm, methods=["GET"], include_in_schema=False)
+    Route(f"/{service}/{{rest:path}}", _Endpoint(), methods=["GET"], include_in_schema=False)
     for service in ("route", "table", "nearest", "match", "trip", "tile")
 ]
+
+
+async def _answer(scope: Scope, receive: Receive) -> Response:
+    state = scope["app"].state
+    query = parse(f"{scope['path']}?{unquote(scope['query_string'].decode('latin-1'))}")
+    moment = Moment(state.service)
+    if query.service == "table":
+        return await _table(Request(scope, receive), moment, query)
+    answer = partial(_route if query.service == "route" else _nearest, moment, query)
+    is_one = query.service == "route" and len(query.stops) == 2
+    return json_response(await state.route_threads.run(answer, moment.model, one_search=is_one))
 
 
 def _depart_ms(moment: Moment, query: Query) -> int:

@@ -1,6 +1,5 @@
 import pytest
 
-from roadmirror.api.endpoints.departures import _time_ms
 from roadmirror.errors import InputError
 from roadmirror.tables.times import parse_time_ms
 
@@ -18,11 +17,11 @@ from roadmirror.tables.times import parse_time_ms
         "2026-02-30T08:00",
     ],
 )
-def test_the_quick_way_to_read_a_departure_agrees_with_that_of_files(text):
-    def outcome(read):
+def test_the_quick_way_to_read_a_time_agrees_with_that_of_files(text):
+    def outcome(given):
         try:
-            return read(text, "Europe/Berlin")
+            return parse_time_ms(given, "Europe/Berlin")
         except InputError as error:
-            return str(error)
+            return error.code
 
-    assert outcome(_time_ms) == outcome(parse_time_ms)
+    assert outcome(text) == outcome(f" {text}")  # A space keeps it from the quick way.

@@ -13,7 +13,7 @@ from roadmirror.engine.engine import Engine
 from roadmirror.engine.readout import weigh
 from roadmirror.engine.spreading import Spreader
 from roadmirror.engine.terms import LEAST_SHIFT, LOWER, MOST_SHIFT, WIDER, inputs_at
-from roadmirror.engine.votes import Votes
+from roadmirror.engine.votes import Vehicles, Votes
 from roadmirror.model.profiles import FASTEST, SLOWEST
 from roadmirror.model.readout_layout import DEFAULT_WEIGHTS
 from roadmirror.model.variation import VEHICLE
@@ -99,7 +99,7 @@ def test_in_a_large_city_with_no_history_a_little_news_is_a_little_work(monkeypa
 def test_votes_without_some_vehicles_are_those_of_the_others(votes):
     before = votes.rows().copy()
     hidden = np.unique(before["witness"])[::3]
-    others = votes.without(hidden).rows()
+    others = votes.without(Vehicles.of(hidden))[0].rows()
     np.testing.assert_array_equal(others, before[~np.isin(before["witness"], hidden)])
     np.testing.assert_array_equal(votes.rows(), before)
 

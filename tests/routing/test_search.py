@@ -20,7 +20,9 @@ def model():
     blank, rng = calibrate(grid_city(2000), None, "UTC"), np.random.default_rng(0)
     before, after = rng.lognormal(0, 0.15, (2, len(blank.turns.pairs))).astype(np.float32)
     visits = rng.geometric(0.05, len(before)).astype(np.int32)
-    return blank.varied(learnt_turns=replace(blank.turns, before=before, after=after, visits=visits))
+    return blank.varied(
+        learnt_turns=replace(blank.turns, before=before, after=after, visits=visits)
+    )
 
 
 def junctions(model, rng, count, side):

@@ -14,7 +14,7 @@ from roadmirror.calibration.traversals import Trips
 from roadmirror.engine.readout import Estimates, read_out
 from roadmirror.engine.spreading import Spreader
 from roadmirror.engine.terms import FACTS, Inputs, inputs_at
-from roadmirror.engine.votes import Votes, vote_memory_ms
+from roadmirror.engine.votes import Vehicles, Votes, vote_memory_ms
 from roadmirror.model.model import Model
 from roadmirror.model.readout_layout import CONTEXT, TERMS
 from roadmirror.observations.batch import Observations
@@ -88,9 +88,9 @@ def backtest(
         oldest_ms = max(known_ms - KNOWN_AFTER_MS, now_ms - memory_ms - slot_ms)
         rows = evidence[slice(*np.searchsorted(evidence.time_ms, [oldest_ms, now_ms], "right"))]
         arrives_ms = rows.time_ms + KNOWN_AFTER_MS * (rows.vehicle != 0)
-        votes.add(rows[(known_ms < arrives_ms) & (arrives_ms <= now_ms)])
-        known_ms, hidden = now_ms, np.unique(leg_vehicle[legs])
-        solved = spreader.solve(votes.without(hidden) if hidden.any() else votes, now_ms // slot_ms)
+        change = votes.add(rows[(known_ms < arrives_ms) & (arrives_ms <= now_ms)])
+        known_ms, hidden = now_ms, Vehicles.of(np.unique(leg_vehicle[legs]))
+        solved = spreader.without(hidden, votes, now_ms // slot_ms, change)
         found = inputs_at(model, solved, paths.segment[legs], reached[legs])
         for table, columns in zip(inputs, found, strict=True):
             table[:, legs] = columns

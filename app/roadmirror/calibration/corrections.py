@@ -10,9 +10,9 @@ from roadmirror.calibration.backtest import Backtest, leg_seconds
 from roadmirror.calibration.training import train
 from roadmirror.compiled import kernel
 from roadmirror.engine.readout import weigh
-from roadmirror.engine.terms import BASE, TYPICAL_TIME, USUAL_MEAN, Inputs
+from roadmirror.engine.terms import BASE, FACTS, TYPICAL_TIME, USUAL_MEAN, Inputs
 from roadmirror.model.model import Model
-from roadmirror.model.perceptron import Perceptron
+from roadmirror.model.perceptron import Perceptron, in_blocks
 from roadmirror.model.readout_layout import MOST_WEIGHT, OUTPUTS, PIN, SUPPORT, TERMS
 from roadmirror.routing.trip_features import TripSums, trip_features
 from roadmirror.routing.trip_times import trip_points
@@ -38,22 +38,30 @@ def fit_readout(played: Sequence[Backtest]) -> Perceptron | None:
     legs = sum(len(each.trips.rows) for each in played)
     if legs < _LEAST_LEGS:
         return None
-    some = slice(None, None, 1 + legs // _MOST_LEGS)
-    inputs = Inputs(
-        *(np.hstack([each.inputs[table][:, some] for each in played]) for table in range(3))
-    )
+    learnt = _train_on_legs(played, slice(None, None, 1 + legs // _MOST_LEGS))
+    trips = [each for each in played if each.model.trips and (each.trips.sizes > 1).any()]
+    if sum(len(each.trips) for each in trips) >= _LEAST_REFITTED_TRIPS:
+        last = learnt.biases[-1].copy()
+        last[TERMS : 2 * TERMS, 0] += _steps_for_trips(learnt, trips)
+        return replace(learnt, biases=(*learnt.biases[:-1], last))
+    return learnt
+
+
+def _train_on_legs(played: Sequence[Backtest], some: slice) -> Perceptron:
+    """Train the readout on what ``some`` of each backtest's legs took."""
+    context = np.hstack([each.inputs.context[:, some] for each in played])
+    by_case = _terms_and_facts(played, some, context.shape[1])
     seconds = np.concatenate([leg_seconds(each)[some] for each in played])
-    facts = inputs.facts
+    terms, facts = by_case[:, :TERMS].T, by_case[:, TERMS:].T
     # A backtest seldom meets total silence, which a quiet night or a trip of tomorrow does.
-    inputs.terms[:, ::_SILENT_ONE_IN] = inputs.context[:TERMS, ::_SILENT_ONE_IN] = 0
-    inputs.context[PIN : SUPPORT + 1, ::_SILENT_ONE_IN] = 0
+    terms[:, ::_SILENT_ONE_IN] = context[:TERMS, ::_SILENT_ONE_IN] = 0
+    context[PIN : SUPPORT + 1, ::_SILENT_ONE_IN] = 0
     usual_s = np.exp(facts[USUAL_MEAN] + facts[BASE])
     # Most trips escape the rare long waits, so the mean is fitted to capped times, scaled back.
     capped_s = np.minimum(seconds, 3 * usual_s + 10)
     ratio = capped_s / usual_s * (usual_s.sum() / capped_s.sum())
     excess = np.log(seconds) - facts[TYPICAL_TIME] - facts[BASE]
     truth = np.column_stack([excess, ratio, np.sqrt(usual_s / usual_s.mean())]).astype(np.float32)
-    by_case = np.ascontiguousarray(np.vstack([inputs.terms, facts]).T)
 
     def slopes(cases: Ints, outputs: Floats) -> Floats:
         table = np.ascontiguousarray(by_case.take(cases, axis=0).T)
@@ -64,16 +72,22 @@ def fit_readout(played: Sequence[Backtest]) -> Perceptron | None:
     steps = int(np.clip(4 * batches, min(_LEAST_STEPS, 30 * batches), _MOST_STEPS))
     decay = float(np.clip(_DECAY_CASES / sum(len(each.trips) for each in played), 0.1, 4))
     sizes = (*_HIDDEN_UNITS, OUTPUTS)
-    learnt = train(inputs.context, sizes, slopes, steps=steps, batch=512, weight_decay=decay)
+    learnt = train(context, sizes, slopes, steps=steps, batch=512, weight_decay=decay)
     # A term that the history hardly ever moved keeps its default weight.
-    unseen = np.flatnonzero(np.tile((abs(inputs.terms) > 0.02).sum(axis=1) < _LEAST_MOVED, 2))
+    moved = np.sum([(abs(block) > 0.02).sum(axis=1) for block in in_blocks(terms)], axis=0)
+    unseen = np.flatnonzero(np.tile(moved < _LEAST_MOVED, 2))
     learnt.weights[-1][unseen] = learnt.biases[-1][unseen] = 0
-    trips = [each for each in played if each.model.trips and (each.trips.sizes > 1).any()]
-    if sum(len(each.trips) for each in trips) >= _LEAST_REFITTED_TRIPS:
-        last = learnt.biases[-1].copy()
-        last[TERMS : 2 * TERMS, 0] += _steps_for_trips(learnt, trips)
-        return replace(learnt, biases=(*learnt.biases[:-1], last))
     return learnt
+
+
+def _terms_and_facts(played: Sequence[Backtest], some: slice, size: int) -> Floats:
+    """``(size, TERMS + FACTS)``: a row for each of some legs of each backtest."""
+    table, first = np.empty((size, TERMS + FACTS), np.float32), 0
+    for terms, _, facts in (each.inputs for each in played):
+        for blocks in zip(in_blocks(terms[:, some]), in_blocks(facts[:, some]), strict=True):
+            rows = np.vstack(blocks).T
+            table[first : first + len(rows)], first = rows, first + len(rows)
+    return table
 
 
 def _steps_for_trips(readout: Perceptron, played: Sequence[Backtest]) -> Floats:
@@ -88,10 +102,12 @@ def _steps_for_trips(readout: Perceptron, played: Sequence[Backtest]) -> Floats:
         assert model.trips
         legs_s = replace(each, model=model).estimates().mean_s
         legs_s *= paths.turn_factors(model.turns) * paths.trip_factors(model.trips.factors)
-        softness = 1 / (1 + abs(readout(each.inputs.context)[TERMS : 2 * TERMS]))
-        by_leg = each.inputs.terms * softness**2 * (MOST_WEIGHT * legs_s)
+        outputs = (readout(block)[TERMS : 2 * TERMS] for block in in_blocks(each.inputs.context))
+        by_leg = np.hstack([MOST_WEIGHT / (1 + abs(block)) ** 2 for block in outputs])
+        by_leg *= each.inputs.terms
+        by_leg *= legs_s
         # The last column is a scale for all trips, which the trip correction will see to.
-        slopes.append(paths.total(np.vstack([by_leg, legs_s]).T))
+        slopes.append(np.column_stack([paths.total(row) for row in (*by_leg, legs_s)]))
         errors_s.append(each.trips.duration_s - paths.total(legs_s))
     slope, error_s = np.vstack(slopes).astype(np.float64), np.concatenate(errors_s)
     steps: Floats = np.zeros(TERMS + 1)

@@ -101,7 +101,8 @@ def _calibrate(
         "parameters": {**{k: v.value for k, v in choices.items()}, "alpha": round(alpha, 4)},
     }
     period_rows = np.bincount(traversals.period, minlength=PERIODS)
-    witnesses = count_witnesses(traversals.rows.segment, traversals.rows.vehicle, size)
+    every = np.ones(len(traversals), np.bool_)
+    witnesses = count_witnesses(traversals.rows.segment, traversals.rows.vehicle, every, size)
     table, visits = np.tile(steps, (PERIODS, 1)), visits.astype(np.int32)
     means = Means(table, visits, witnesses, period_rows, blank.means.prior_s, ignorance=0.0)
     model = replace(

@@ -1,5 +1,6 @@
 """How each period of the week runs against what was expected of it."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ class PeriodSmoothing(NamedTuple):
     kindred_day: float  # the weight of Friday for the other working days, and Saturday for Sunday
     any_day: float = 0.03  # the weight of a day of the other kind
 
+    @cache  # noqa: B019 (there are only a few, and they are constants)
     def weights(self) -> Floats:
         """``(PERIODS, PERIODS)``: what the rows of one period count for in another."""
         apart = abs(np.subtract.outer(np.arange(DAY_PERIODS), np.arange(DAY_PERIODS)))

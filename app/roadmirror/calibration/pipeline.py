@@ -25,18 +25,20 @@ from roadmirror.calibration.history import HistorySource, Progress, no_progress
 from roadmirror.calibration.quantiles import TimedFitter, fit_shapes, measured_free_flow
 from roadmirror.calibration.scores import LEAST_SCORED, Answers
 from roadmirror.calibration.sharing import Sharing, usual_areas
-from roadmirror.calibration.threads import in_threads
+from roadmirror.calibration.threads import in_threads, side_by_side
 from roadmirror.calibration.traversals import Traversals, Trips
 from roadmirror.calibration.typical import TypicalFitter
 from roadmirror.engine.votes import as_votes
+from roadmirror.ising.graph import IsingGraph
 from roadmirror.model.calendar import DEFAULT_SLOT_MS, WEEKEND, Calendar
 from roadmirror.model.model import Model
 from roadmirror.model.trips import Detour, TripModel
+from roadmirror.model.variation import Variation
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
 
 _MOST_PLANNED = 5000  # trips whose best way is searched for, to learn the drivers' detours
-_ROWS_AT_A_TIME = 500_000
+_ROWS_AT_A_TIME = 50_000
 
 
 def calibrate(
@@ -135,10 +137,13 @@ def _with_sharing(models: list[Model], fitter: TypicalFitter, folds: Folds) -> l
 
     def out_of_fold(column: str) -> np.ndarray:
         values = np.empty(len(rows), np.float32)
-        for number, model in enumerate(models[1:] or models):
-            own = np.flatnonzero(fold == number)
+
+        def fill(job: tuple[int, Model]) -> None:
+            own = np.flatnonzero(fold == job[0])
             for some in np.array_split(own, 1 + len(own) // _ROWS_AT_A_TIME):
-                values[some] = as_votes(model, rows[some])[column]
+                values[some] = as_votes(job[1], rows[some])[column]
+
+        list(in_threads(fill, list(enumerate(models[1:] or models))))
         return values
 
     # A timed segment starts from a shape of zeros, so that its ratios are to its median.
@@ -147,11 +152,18 @@ def _with_sharing(models: list[Model], fitter: TypicalFitter, folds: Folds) -> l
     shape = fit_shapes(whole, rows.segment, np.log(rows.travel_time_s) - out_of_fold("log_usual"))
     models = [model.varied(profiles=replace(model.profiles, shape=shape)) for model in models]
     sharing = Sharing(whole, rows, out_of_fold("score"), fold)
-    variation = sharing.variation()
-    if not whole.learns_live:
+
+    def measure_variation() -> Variation:
+        if whole.learns_live:
+            return sharing.variation()
         unseen = [(model, fold == number) for number, model in enumerate(models[1:] or models)]
-        variation = usual_areas(variation, unseen, rows)
-    graphs = in_threads(sharing.graph, range(-1, folds.count))
+        return usual_areas(sharing.variation(), unseen, rows)
+
+    def build_graphs() -> list[IsingGraph]:
+        _ = folds.count and traversals.in_time_order  # The backtest needs it, and a core is free.
+        return [sharing.graph(without) for without in range(-1, folds.count)]
+
+    variation, graphs = side_by_side(measure_variation, build_graphs)
     free_flow_s = measured_free_flow(models[0])
     return [
         model.varied(variation=variation, graph=graph, free_flow_s=free_flow_s)
@@ -201,12 +213,17 @@ def _with_corrections(
     progress("Learning the corrections", 0)
     lessons = [played, [each for each in played if not each.held_out]]
     learnt, blind = in_threads(partial(_learn, model), lessons)
+    del played, lessons
     scores = (_score(blind(by_fold[-1]), each, folds.held_out) for each in rounds)
-    score = next(filter(None, scores), None)
-    model = learnt(model)
-    if model.trips and model.trips.correction:
+
+    def with_detours(model: Model) -> Model:
+        if not (model.trips and model.trips.correction):
+            return model
         detour = _detour(list(map(learnt, by_fold)), fitter.trips, folds, effort)
-        model = model.varied(trips=replace(model.trips, detour=detour))
+        return model.varied(trips=replace(model.trips, detour=detour))
+
+    first_score = partial(next, filter(None, scores), None)
+    score, model = side_by_side(first_score, partial(with_detours, learnt(model)))
     progress("Learning the corrections", 1)
     return model, score
 

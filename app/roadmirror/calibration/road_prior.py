@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.calibration.training import train
-from roadmirror.cores import runs_of
+from roadmirror.compiled import kernel
 from roadmirror.model.means import ASSUMED_IGNORANCE
 from roadmirror.model.model import Model
 from roadmirror.model.perceptron import Perceptron
@@ -27,7 +27,6 @@ _HIDDEN_M = (600, 1500, 1500, 2500)  # the squares of the chessboards that hide 
 _LEAST_VISITS, _FULL_VISITS = 3, 30
 _LEAST_SEGMENTS = 300  # with fewer known ones, a road's class and its block say all that there is
 _MEMBERS = 6  # perceptrons that are averaged, since each depends much on its random start
-_ROADS_AT_A_TIME = 20_000
 _MOST_CELLS = 400  # along a side of the grid on which surroundings are summed
 
 
@@ -41,9 +40,9 @@ class RoadPrior:
     ignorance: float = ASSUMED_IGNORANCE  # its standard error in hidden districts
 
     @classmethod
-    def learn(cls, model: Model, segment: Ints, seconds: Floats) -> "RoadPrior":
+    def learn(cls, model: Model, segment: Ints, seconds: Floats, used: Bools) -> "RoadPrior":
         """Train on each driven road several times: with all others known, and in hidden squares."""
-        slowness, weight = _slowness(model, segment, seconds)
+        slowness, weight = _slowness(model, segment, seconds, used)
         known, rng = weight > 0, np.random.default_rng(0)
         if known.sum() < _LEAST_SEGMENTS:
             return cls(model)
@@ -65,30 +64,35 @@ class RoadPrior:
             weight_decay=min(20_000 / known.sum(), 5.0) / 4,
             members=_MEMBERS,
         )
-        error = np.average((_outputs(perceptron, inputs) - truth) ** 2, weights=size) ** 0.5
+        error = np.average((perceptron(inputs)[0] - truth) ** 2, weights=size) ** 0.5
         return cls(model, roads, perceptron, round(float(error), 4))
 
-    def seconds(self, segment: Ints, seconds: Floats) -> Floats:
-        """Each segment's likely mean up to one factor, from the other segments' rows."""
+    def seconds(self, segment: Ints, seconds: Floats, used: Bools) -> Floats:
+        """Each segment's likely mean up to one factor, from the other segments' used rows."""
         free_flow_s = self.model.free_flow_s
         if self.roads is None or self.perceptron is None:
             return free_flow_s.copy()
-        features = self.roads.features(*_slowness(self.model, segment, seconds), slice(None))
-        return np.asarray(free_flow_s * np.exp(_outputs(self.perceptron, features)), np.float32)
+        known = _slowness(self.model, segment, seconds, used)
+        features = self.roads.features(*known, slice(None))
+        return np.asarray(free_flow_s * np.exp(self.perceptron(features)[0]), np.float32)
 
 
-def _outputs(perceptron: Perceptron, features: Floats) -> Floats:
-    """The one output for each road, a few at a time, since the hidden layers are wide."""
-    runs = runs_of(features.shape[1], _ROADS_AT_A_TIME)
-    return np.concatenate([perceptron(features[:, run])[0] for run in runs])
-
-
-def _slowness(model: Model, segment: Ints, seconds: Floats) -> tuple[Floats, Floats]:
+def _slowness(model: Model, segment: Ints, seconds: Floats, used: Bools) -> tuple[Floats, Floats]:
     """Each segment's log ratio to its free-flow time less the city's, and how much that counts."""
-    visits, total_s = (np.bincount(segment, by, len(model.network)) for by in (None, seconds))
+    visits, total_s = _totals(segment, seconds, used, len(model.network))
     weight = np.minimum(visits, _FULL_VISITS) * (visits >= _LEAST_VISITS) * model.free_flow_s
     slowness = np.log(np.maximum(total_s, 1e-3) / np.maximum(visits, 1) / model.free_flow_s)
     return slowness - slowness @ weight / max(weight.sum(), 1e-9), weight
+
+
+@kernel
+def _totals(segment: Ints, seconds: Floats, used: Bools, size: int) -> tuple[Ints, Floats]:
+    """Each segment's number of used rows, and their seconds."""
+    visits, total_s = np.zeros(size, np.int64), np.zeros(size)
+    for row, at in enumerate(segment):
+        visits[at] += used[row]
+        total_s[at] += used[row] * seconds[row]
+    return visits, total_s
 
 
 class _Roads:

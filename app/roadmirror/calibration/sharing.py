@@ -153,10 +153,11 @@ def usual_areas(
     """
     windows = []
     for model, own in folds:
-        some = rows[own]
-        blocks = np.unique(some.time_ms // LIVE_MS)
-        for block in np.random.default_rng(0).permutation(blocks)[: -(-_WINDOWS // len(folds))]:
-            votes = as_votes(model, some[some.time_ms // LIVE_MS == block])
+        own_rows = np.flatnonzero(own)
+        block_of = rows.time_ms[own_rows] // LIVE_MS
+        blocks = np.random.default_rng(0).permutation(np.unique(block_of))
+        for block in blocks[: -(-_WINDOWS // len(folds))]:
+            votes = as_votes(model, rows[own_rows[block_of == block]])
             slot, level = int(votes["slot"].max()), np.zeros(len(model.network), np.float32)
             windows.append((AreaDelays(model, votes, level, slot), slot))
     weight, total = np.sum([areas.totals() for areas, _ in windows], axis=0)

@@ -9,6 +9,7 @@ import numba
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 
 THREADS = min(os.cpu_count() or 1, 4)  # each holds temporaries of its own
 
@@ -20,6 +21,13 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterato
         return
     with ThreadPoolExecutor(THREADS, initializer=_keep_to_one_core) as pool:
         yield from pool.map(work, items)
+
+
+def side_by_side(first: Callable[[], Result], second: Callable[[], Other]) -> tuple[Result, Other]:
+    """The results of two jobs. The first stays on this thread."""
+    with ThreadPoolExecutor(1, initializer=_keep_to_one_core) as pool:
+        other = pool.submit(second)
+        return first(), other.result()
 
 
 def _keep_to_one_core() -> None:

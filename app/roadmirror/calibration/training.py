@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.model.perceptron import Perceptron, standardised
+from roadmirror.model.perceptron import Perceptron, in_blocks, standardised
 
 # From the cases of a batch and their outputs, ``(outputs, cases)``, to the loss's slope at each.
 Slopes = Callable[[Ints, Floats], Floats]
@@ -36,8 +36,10 @@ def train(
     rng = np.random.default_rng(0)
     some = inputs[:, :: 1 + inputs.shape[1] // 100_000]
     limits = np.quantile(some, _RANGE, axis=1).astype(np.float32)
-    scaled, _ = standardised(np.ascontiguousarray(inputs), limits)
-    by_case = np.ascontiguousarray(scaled[: len(inputs)].T)
+    by_case, first = np.empty(inputs.shape[::-1], np.float32), 0
+    for block in in_blocks(inputs):
+        scaled = standardised(block, limits)[0][: len(inputs)].T
+        by_case[first : first + len(scaled)], first = scaled, first + len(scaled)
     shapes = [(members, units + 1, after) for units, after in pairwise((len(inputs), *sizes))]
     parameters, gradient = np.zeros((2, sum(map(np.prod, shapes))), np.float32)
     layers, gradients = _as_layers(parameters, shapes), _as_layers(gradient, shapes)

@@ -8,13 +8,14 @@ In the shapes of arrays, *ages* counts slots back from the present one, whose ag
 two areas: its streets and its motorways.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
 from roadmirror.compiled import borrowing, kernel
-from roadmirror.engine.votes import LIVE_MS
+from roadmirror.engine.votes import LIVE_MS, Vehicles, VoteChange, is_among
 from roadmirror.hash_table import EMPTY, cell_of, mixed
 from roadmirror.model.model import Model
 from roadmirror.model.variation import CITY, DISTRICT
@@ -43,7 +44,16 @@ _SPARE_SLOTS = 24  # The sums have room for this many more slots, and are then m
 _WEIGHT, _DELAYS, _SQUARES, _ROADS = range(4)
 
 # What one witness drove in one area and slot. The sums are exact enough to be taken out again.
-_CELL = np.dtype([("key", "u8"), ("taken_s", "f8"), ("usual_s", "f8")])
+_CELL = np.dtype(
+    [
+        ("vehicle", "i8"),  # or 0 for a sensor
+        ("area", "i4"),
+        ("column", "i4"),  # its slot, counted from the first of the sums
+        ("taken_s", "f8"),
+        ("usual_s", "f8"),
+    ]
+)
+_ENTRY = np.dtype([("key", "u8"), ("cell", "i8")])  # of the hash table that finds a cell
 
 
 class Nest(NamedTuple):
@@ -88,27 +98,40 @@ class AreaDelays:
         self._first_slot, slots = slot + 1 - self._ages, self._ages + _SPARE_SLOTS
         self._areas = areas.city, areas.district
         self._sums = [np.zeros((lent.shape[0], slots, 4)) for lent in areas.lending]
-        # Each vote fills at most one cell of a tier's open-addressing table.
+        # Each vote fills at most one cell of a tier.
         self._room = int(1.3 * np.count_nonzero(votes["slot"] >= self._first_slot)) + 4096
-        self._cells = [np.zeros(self._room * 3 // 2, _CELL) for _ in self._areas]
+        self._cells = [np.empty(self._room, _CELL) for _ in self._areas]
+        self._tables = [np.zeros(self._room * 3 // 2, _ENTRY) for _ in self._areas]
         self._on_road = np.zeros((slots, len(level)), np.int16)  # the votes by slot and segment
-        self._filled = 0
+        self._filled = [0, 0]  # each tier's cells in use
         self.add(votes)
 
-    def has_room(self, votes: int, slot: int) -> bool:
-        """Whether that many more votes fit, in that slot. If not, the caller starts afresh."""
-        return self._filled + votes <= self._room and slot < self._first_slot + len(self._on_road)
+    def take_in(self, change: VoteChange, slot: int) -> bool:
+        """Follow a change of the votes, if there is room. If not, the caller must start afresh."""
+        has_cells = max(self._filled) + len(change.came) <= self._room
+        if has_room := has_cells and slot < self._first_slot + len(self._on_road):
+            self.add(change.came)
+            self.add(change.went, -1.0)
+        return has_room
 
     def add(self, votes: np.ndarray, sign: float = 1.0) -> None:
         """Add an array of ``VOTE`` to the sums. A sign of -1 takes the votes out again."""
-        (of_city, of_district), (city, district) = self._sums, self._areas
-        _count_roads(
-            self._on_road, of_city, of_district, city, district, votes, self._first_slot, int(sign)
-        )
-        self._filled += max(
-            _add(cells, sums, area, votes, self._level, self._first_slot, sign)
-            for cells, sums, area in zip(self._cells, self._sums, self._areas, strict=True)
-        )
+        _count_roads(self._on_road, *self._sums, *self._areas, votes, self._first_slot, int(sign))
+        for tier, area in enumerate(self._areas):
+            kept = self._tables[tier], self._cells[tier], self._filled[tier], self._sums[tier]
+            self._filled[tier] = _add(*kept, area, votes, self._level, self._first_slot, sign)
+
+    def nest_without(self, slot: int, vehicles: Vehicles, votes: np.ndarray) -> Nest:
+        """The nest as it would be without some vehicles, whose ``votes`` are given."""
+        others = copy.copy(self)
+        others._sums = [sums.copy() for sums in self._sums]
+        for cells, filled, sums in zip(self._cells, self._filled, others._sums, strict=True):
+            _take_out(cells[:filled], vehicles, sums)
+        _count_roads(self._on_road, *others._sums, *self._areas, votes, self._first_slot, -1)
+        nest = others.nest(slot)
+        # The two share the counts by segment, so those are put back.
+        _count_roads(self._on_road, *others._sums, *self._areas, votes, self._first_slot, 1)
+        return nest
 
     def totals(self) -> Floats:
         """The weight of all witnesses, and the weighted sum of their delays."""
@@ -214,7 +237,9 @@ def _count_roads(
 
 @kernel
 def _add(
+    table: np.ndarray,
     cells: np.ndarray,
+    filled: int,
     sums: Floats,
     area: Ints,
     votes: np.ndarray,
@@ -222,13 +247,13 @@ def _add(
     first_slot: int,
     sign: float,
 ) -> int:
-    """Add votes to one tier's ``(areas, slots, 4)`` sums, and return how many cells are new.
+    """Add votes to one tier's ``(areas, slots, 4)`` sums, and return how many cells are in use.
 
-    ``cells`` is a hash table of ``_CELL``, and ``area`` and ``level`` are ``(N,)``. A witness's
-    delay depends on all that it drove in the area and slot. So its old delay is taken out of the
-    sums, its cell is updated, and its new delay is put in.
+    ``table`` finds the ``filled`` ones of ``cells``, and ``area`` and ``level`` are ``(N,)``. A
+    witness's delay depends on all that it drove in the area and slot. So its old delay is taken out
+    of the sums, its cell is updated, and its new delay is put in.
     """
-    filled, keys = 0, cells["key"]
+    keys = table["key"]
     for vote in votes:
         column, segment = vote["slot"] - first_slot, vote["segment"]
         if column < 0:
@@ -237,25 +262,36 @@ def _add(
         witness, times = (-segment, _READING_VEHICLES) if vote["count"] else (vote["witness"], 1)
         place = np.uint64(area[segment] * sums.shape[1] + column + 1)
         key = mixed(mixed(EMPTY, place), np.uint64(witness))
-        cell = cells[cell_of(keys, key)]
-        filled += cell["key"] == EMPTY
-        _count(cell, -1.0, sums, column, area[segment])
-        cell["key"] = key
+        entry = table[cell_of(keys, key)]
+        if entry["key"] == EMPTY:
+            cell, entry["key"], entry["cell"], filled = cells[filled], key, filled, filled + 1
+            cell["vehicle"], cell["area"] = 0 if vote["count"] else witness, area[segment]
+            cell["column"], cell["taken_s"], cell["usual_s"] = column, 0, 0
+        cell = cells[entry["cell"]]
+        _count(cell, -1.0, sums)
         cell["taken_s"] += sign * times * exp(vote["log_time"])
         cell["usual_s"] += sign * times * exp(vote["log_usual"] + level[segment])
-        _count(cell, 1.0, sums, column, area[segment])
+        _count(cell, 1.0, sums)
     return filled
 
 
+@kernel
+def _take_out(cells: np.ndarray, vehicles: Vehicles, sums: Floats) -> None:
+    """Take some vehicles' cells out of a tier's sums."""
+    for cell in cells:
+        if is_among(cell["vehicle"], vehicles):
+            _count(cell, -1.0, sums)
+
+
 @borrowing
-def _count(cell: Any, sign: float, sums: Floats, column: int, area: int) -> None:
+def _count(cell: Any, sign: float, sums: Floats) -> None:
     """Add one witness's weight, weighted delay and weighted square to its area's sums."""
     taken_s, usual_s = cell["taken_s"], cell["usual_s"]
     if usual_s > 1e-6:
         weight = sign * usual_s / (usual_s + _HALF_WITNESS_S)
         delay = (taken_s**2 - usual_s**2) / (taken_s**2 + usual_s**2)
         for power in range(3):
-            sums[area, column, power] += weight
+            sums[cell["area"], cell["column"], power] += weight
             weight *= delay
 
 

@@ -6,7 +6,7 @@ from roadmirror.arrays import Ints
 from roadmirror.engine.packing import pack, unpack
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.engine.spreading import DEFAULT_MIN_VEHICLES, Spreader
-from roadmirror.engine.votes import AGE_MS, Votes, vote_memory_ms
+from roadmirror.engine.votes import AGE_MS, Vehicles, Votes, vote_memory_ms
 from roadmirror.errors import InputError
 from roadmirror.model.model import Model
 from roadmirror.observations.batch import Observations
@@ -77,7 +77,7 @@ class Engine:
 
     def without(self, vehicles: Ints, snapshot: Snapshot) -> Snapshot:
         """The last cycle's snapshot as it would be without the votes of some vehicles."""
-        evidence = self._spreader.twin().solve(self.votes.without(vehicles), snapshot.slot)
+        evidence = self._spreader.twin().without(Vehicles.of(vehicles), self.votes, snapshot.slot)
         return Snapshot.of(self.model, snapshot.time_ms, evidence)
 
     def checkpoint(self) -> bytes:

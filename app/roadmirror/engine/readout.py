@@ -37,7 +37,7 @@ from roadmirror.engine.terms import (
     describe,
 )
 from roadmirror.model.model import Model
-from roadmirror.model.perceptron import NO_LAYERS, Layers, forward
+from roadmirror.model.perceptron import NO_LAYERS, Layers, forward, in_blocks
 from roadmirror.model.readout_layout import DEFAULT_WEIGHTS, MOST_WEIGHT, TERMS
 from roadmirror.vector_math import aligned_rows, exp
 
@@ -89,14 +89,16 @@ def estimate(model: Model, known: Known, segments: Ints, slots: ArrayLike) -> Es
 
 def read_out(model: Model, inputs: Inputs, segments: Ints) -> Estimates:
     """Decode the inputs of some segments. A model of the paper's method uses the paper's rule."""
-    facts = inputs.facts
     if model.paper:
+        facts = inputs.facts
         low, median, high = model.paper.points(model.knots(segments, 0), facts[LOG_ODDS])
         shift = median - facts[TYPICAL_TIME]
         moves = np.array([shift, shift, median - low, high - median]).clip([[-99], [-99], [0], [0]])
+        parts = [_publish(facts, moves.astype(np.float32))]
     else:
-        moves = _learnt_moves(_layers(model), inputs)
-    columns, source = _publish(facts, moves.astype(np.float32, copy=False))
+        blocks = map(Inputs, *map(in_blocks, inputs))
+        parts = [_publish(each.facts, _learnt_moves(_layers(model), each)) for each in blocks]
+    columns, source = map(np.hstack, zip(*parts, strict=True))
     return Estimates._make([*columns, source])
 
 

@@ -15,7 +15,7 @@ from roadmirror.engine.area_delays import AreaDelays, Nest
 from roadmirror.engine.levels import learn_levels
 from roadmirror.engine.neighbours import Neighbours, hear, with_neighbours
 from roadmirror.engine.tallies import HOURS_FADE_MIN, Setting, Tallies, renew, tally
-from roadmirror.engine.votes import VoteChange, Votes
+from roadmirror.engine.votes import Vehicles, VoteChange, Votes
 from roadmirror.ising.solver import Convergence
 from roadmirror.model.model import Model
 
@@ -61,9 +61,9 @@ class Spreader:
         self._unnested = 0  # the votes that have come since the nest was made
 
     def twin(self) -> "Spreader":
-        """An independent spreader whose first solve starts from this one's messages."""
+        """A spreader for ``without``, which starts from this one's messages and leaves them be."""
         twin = Spreader(self._model, self._min_vehicles)
-        twin.solver = self.solver.copy()
+        twin.solver, twin._areas = self.solver.copy(), self._areas
         return twin
 
     def solve(self, votes: Votes, slot: int) -> Evidence:
@@ -72,18 +72,32 @@ class Spreader:
         self._areas = AreaDelays(self._model, votes.rows(), level, slot)
         return self._solve_all(votes, slot, level, self._areas.nest(slot))
 
+    def without(
+        self, hidden: Vehicles, votes: Votes, slot: int, change: VoteChange | None = None
+    ) -> Evidence:
+        """The evidence of all but some vehicles. ``change`` is what the votes last went through.
+
+        A spreader that is asked this can no longer ``update``.
+        """
+        others, theirs = votes.without(hidden)
+        if self._model.learns_live:  # The areas' sums then depend on what the others have taught.
+            return self.solve(others, slot)
+        level, areas = learn_levels(self._model, others, slot), self._areas
+        if areas is None or (change and not areas.take_in(change, slot)):
+            areas = self._areas = AreaDelays(self._model, votes.rows(), level, slot)
+        return self._solve_all(others, slot, level, areas.nest_without(slot, hidden, theirs))
+
     def update(self, votes: Votes, slot: int, change: VoteChange) -> tuple[Evidence, Ints | None]:
         """Bring the last evidence up to date with a change of the votes.
 
         Also returns the segments whose estimates may have moved, or None if that is all of them.
         """
         model, last, areas = self._model, self._last, self._areas
-        if last is None or areas is None or not areas.has_room(len(change.came), slot):
+        if last is None or areas is None:
             return self.solve(votes, slot), None
-        if model.learns_live and (slot != last.slot or len(votes) <= _FEW_VOTES):
+        learns = model.learns_live and (slot != last.slot or len(votes) <= _FEW_VOTES)
+        if learns or not areas.take_in(change, slot):
             return self.solve(votes, slot), None
-        areas.add(change.came)
-        areas.add(change.went, -1.0)
         if slot != last.slot:
             return self._solve_all(votes, slot, last.level, areas.nest(slot)), None
         return self._patch(votes, change, last, areas)

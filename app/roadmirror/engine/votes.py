@@ -8,6 +8,7 @@ import copy
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from roadmirror.arrays import Bools, Ints
 from roadmirror.compiled import borrowing, kernel
@@ -32,7 +33,7 @@ VOTE = np.dtype(
 _HOUR_MS = 3_600_000
 LIVE_MS = 6 * _HOUR_MS  # older votes say nothing of the present traffic
 AGE_MS = 48 * _HOUR_MS  # a segment keeps its last reading for this long, to tell its age
-_FILTER_SIZE = 1 << 16  # of the table of hashes that rules most vehicles out without a search
+_FILTER_SIZE = 1 << 14  # of ``Vehicles.low_bits``
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -66,6 +67,20 @@ class VoteLists(NamedTuple):
     held: Ints
 
 
+class Vehicles(NamedTuple):
+    """A set of vehicles, in which a kernel can look one up with ``is_among``."""
+
+    ids: Ints  # sorted
+    low_bits: Bools  # marks how they end, which rules most others out without a search
+
+    @classmethod
+    def of(cls, vehicles: ArrayLike) -> "Vehicles":
+        """A 0, which stands for no vehicle, is left out."""
+        ids, low_bits = np.sort(np.asarray(vehicles, np.int64)), np.zeros(_FILTER_SIZE, np.bool_)
+        low_bits[ids % _FILTER_SIZE] = True
+        return cls(ids[ids != 0], low_bits)
+
+
 class VoteChange(NamedTuple):
     """What some new observations did to the votes."""
 
@@ -95,7 +110,7 @@ class Votes:
     def rows(self) -> np.ndarray:
         """All the votes, sorted by segment and then by time."""
         if self._used != self._held:
-            self._compact()
+            self._compact(self._held // 2)
         return self.lists.pool[: self._held]
 
     def vehicles(self) -> Ints:
@@ -125,27 +140,23 @@ class Votes:
         segments = rows.segment[np.diff(rows.segment, prepend=-1) != 0]
         room = len(news) + int(self.lists.held[segments].sum())
         if self._used + room > len(self.lists.pool):
-            self._compact(room)
+            self._compact(room + self._held // 2)
         came, went = _merge(self.lists, self._used, news)
         self._used += room
         self._held += len(came) - len(went)
         return VoteChange(segments, came, went)
 
-    def without(self, vehicles: Ints) -> "Votes":
-        """A copy that lacks the votes of those vehicles."""
+    def without(self, vehicles: Vehicles) -> tuple["Votes", np.ndarray]:
+        """A copy that lacks the votes of those vehicles, and the votes that it lacks."""
         others = copy.copy(self)
-        others._compact(hidden=np.sort(vehicles))
-        return others
+        others._compact(0, vehicles)
+        return others, others.lists.pool[len(others) :]
 
-    def _compact(self, room: int = 0, hidden: Ints | None = None) -> None:
+    def _compact(self, room: int, hidden: Vehicles | None = None) -> None:
         """Move to a new pool with no holes, with ``room`` to spare and no ``hidden`` vehicles."""
-        spare = 0 if hidden is not None else room + self._held // 2
-        hidden = np.empty(0, np.int64) if hidden is None else hidden
-        may_be_hidden = np.zeros(_FILTER_SIZE, np.bool_)
-        may_be_hidden[hidden % _FILTER_SIZE] = True
         old = self.lists
-        self.lists = VoteLists(np.empty(self._held + spare, VOTE), *map(np.empty_like, old[1:]))
-        self._held = self._used = _copy(old, self.lists, may_be_hidden, hidden)
+        self.lists = VoteLists(np.empty(self._held + room, VOTE), *map(np.empty_like, old[1:]))
+        self._held = self._used = _copy(old, self.lists, hidden or Vehicles.of([]))
 
 
 @kernel
@@ -169,31 +180,33 @@ def _forget(lists: VoteLists, from_ms: int, last_reading_from_ms: int) -> int:
 
 
 @kernel
-def _copy(old: VoteLists, new: VoteLists, may_be_hidden: Bools, hidden: Ints) -> int:
+def _copy(old: VoteLists, new: VoteLists, hidden: Vehicles) -> int:
     """Copy the lists end to end without the ``hidden`` vehicles, and count the votes copied.
 
-    ``hidden`` is sorted. ``may_be_hidden`` marks its ids' low bits, which spares most searches.
+    The hidden votes go to the end of the new pool.
     """
-    (pool, first, count), (new_pool, new_first, new_count), used = old, new, 0
+    (pool, first, count), (new_pool, new_first, new_count) = old, new
+    used, spare = 0, len(new_pool) - 1
     for segment in range(len(count)):
         new_first[segment] = used
         for row in range(first[segment], first[segment] + count[segment]):
-            vehicle = pool[row]["witness"]
-            if not (may_be_hidden[vehicle & (_FILTER_SIZE - 1)] and _is_among(vehicle, hidden)):
-                new_pool[used] = pool[row]
-                used += 1
+            vote = pool[np.uint64(row)]
+            is_hidden = is_among(vote["witness"], hidden)
+            new_pool[np.uint64(spare if is_hidden else used)] = vote
+            used, spare = used + (not is_hidden), spare - is_hidden
         new_count[segment] = used - new_first[segment]
     return used
 
 
 @borrowing
-def _is_among(vehicle: int, vehicles: Ints) -> bool:
-    """Whether the vehicle is in ``vehicles``, which must be sorted and not empty."""
-    low, high = 0, len(vehicles) - 1
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if vehicles[middle] < vehicle else (low, middle)
-    return bool(vehicles[low] == vehicle)
+def is_among(vehicle: int, vehicles: Vehicles) -> bool:
+    ids, low, left = vehicles.ids, 0, len(vehicles.ids)
+    if not (left and vehicles.low_bits[vehicle & (_FILTER_SIZE - 1)]):
+        return False
+    while left > 1:
+        half = left >> 1
+        low, left = low + half * (ids[np.uint64(low + half)] <= vehicle), left - half
+    return bool(ids[low] == vehicle)
 
 
 @kernel

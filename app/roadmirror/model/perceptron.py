@@ -1,5 +1,6 @@
 """A small learnt correction that fades to nothing away from the cases that it was trained on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from roadmirror.vector_math import aligned_rows
 # The correction halves when an input lies this share of its trained range outside that range.
 _HALF_TRUST_BEYOND = np.float32(0.3)
 _TILE = 8  # Weights are multiplied in squares of this side.
+_CASES_A_BLOCK = 2000
 
 
 class Layers(NamedTuple):
@@ -56,7 +58,13 @@ class Perceptron:
 
     def __call__(self, inputs: Floats) -> Floats:
         """From ``(inputs, cases)`` to ``(outputs, cases)``."""
-        return forward(self.layers, np.ascontiguousarray(inputs, np.float32))
+        return np.hstack([forward(self.layers, block) for block in in_blocks(inputs)])
+
+
+def in_blocks(table: Floats) -> Iterator[Floats]:
+    """A ``(rows, cases)`` table a few cases at a time, so that the work on each stays in cache."""
+    for first in range(0, max(table.shape[1], 1), _CASES_A_BLOCK):
+        yield np.array(table[:, first : first + _CASES_A_BLOCK], np.float32, order="C")
 
 
 @kernel

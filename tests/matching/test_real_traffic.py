@@ -34,7 +34,8 @@ def test_live_and_batch_matching_agree_on_chicago(chicago):
     network, fixes, matching = chicago
     feed = Feed(network).play(fixes, fixes["time_ms"].to_numpy(), cycle_ms=120_000)
     # Seven of the trips are in the data twice.
-    once = matching.traversals[~TwinsInFiles().are_copies(fingerprints(matching.traversals))]
+    prints = fingerprints(matching.traversals)
+    once = matching.traversals[~TwinsInFiles([prints]).are_copies(prints)]
     assert agreement(feed.observations(), once) >= 0.995
 
 

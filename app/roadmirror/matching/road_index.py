@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy.spatial import KDTree
 
 from roadmirror.arrays import Bools, Floats, Ints
-from roadmirror.compiled import borrowing, prefetch
+from roadmirror.compiled import borrowing, kernel, prefetch
 from roadmirror.errors import InputError
 from roadmirror.network.projection import Projection
 from roadmirror.network.segments import Network
@@ -144,6 +143,7 @@ class RoadIndex:
         onward = np.append(0, np.cumsum(self.turns.turn["cost"] < COST_UNIT * _U_TURN_COST))
         self.ends_at_a_fork: Bools = np.diff(onward[self.turns.first_turn]) > 1
         self.in_tunnel = network.optional("tunnel").fill_null(False).to_numpy()
+        pieces = self.pieces = _by_cell(pieces)
         inside = self.in_tunnel[pieces.segment]
         self.portals: shapely.STRtree | None = None
         if inside.any():
@@ -151,9 +151,7 @@ class RoadIndex:
                 shapely.points(pieces.start[inside & (pieces.offset_m == 0)])
             )
             deep = np.flatnonzero(inside & ~self._at_a_mouth(pieces))
-            rivalled = _below_a_street(pieces, deep, np.flatnonzero(~inside), speed_kmh)
-            pieces.below_a_street[rivalled] = True
-        self.pieces = _by_cell(pieces)
+            pieces.below_a_street[_below_a_street(pieces, deep, ~inside, speed_kmh)] = True
         bus_roads = shapely.from_wkt(network.optional("bus_roads").drop_nulls().to_numpy())
         self.bus_pieces = _by_cell(
             _cut(shapely.transform(shapely.get_parts(bus_roads), self.to_metres))
@@ -167,7 +165,7 @@ class RoadIndex:
         return np.asarray((is_open & (to_ends_m < _MOUTH_M)).any(axis=1))
 
 
-def _below_a_street(pieces: Pieces, deep: Ints, above: Ints, speed_kmh: Floats) -> Ints:
+def _below_a_street(pieces: Pieces, deep: Ints, in_the_open: Bools, speed_kmh: Floats) -> Ints:
     """Those of the ``deep`` pieces that would draw the fixes of a street which runs above them.
 
     A slower tunnel draws none, since a path on it costs more. Elsewhere a fix in a tunnel may well
@@ -175,12 +173,10 @@ def _below_a_street(pieces: Pieces, deep: Ints, above: Ints, speed_kmh: Floats) 
     less than half of the tunnel's segment, since that street is no other way to drive it.
     """
     middle = pieces.start + pieces.direction * pieces.length_m[:, None] / 2
-    near = KDTree(middle[deep]).sparse_distance_matrix(
-        KDTree(middle[above]), CELL_M, output_type="ndarray"
-    )
-    tunnel, street = deep[near["i"]], above[near["j"]]
+    tunnel, street = _pairs_near(pieces, middle, deep).T
     (east, north), (x, y) = pieces.direction[tunnel].T, (middle[street] - middle[tunnel]).T
     rival = _angle(pieces.direction[tunnel], pieces.direction[street]) < _PARALLEL_RAD
+    rival &= in_the_open[street] & (np.hypot(x, y) <= CELL_M)
     rival &= np.abs(x * north - y * east) < _ABOVE_M
     rival &= speed_kmh[pieces.segment[street]] <= speed_kmh[pieces.segment[tunnel]]
     below = np.unique(tunnel[rival])
@@ -189,6 +185,16 @@ def _below_a_street(pieces: Pieces, deep: Ints, above: Ints, speed_kmh: Floats) 
         for rows in (below, deep)
     )
     return np.asarray(below[(2 * below_m >= deep_m)[pieces.segment[below]]])
+
+
+@kernel
+def _pairs_near(pieces: Pieces, middle: Floats, some: Ints) -> Ints:
+    """``(pairs, 2)``: each of some pieces, with each that may lie within a cell's side of it."""
+    pairs = [(0, 0)][:0]
+    for piece in some:
+        for row in rows_near(pieces, middle[piece, 1], CELL_M):
+            pairs += [(piece, near) for near in pieces_near(pieces, row, middle[piece, 0], CELL_M)]
+    return np.array(pairs).reshape(-1, 2)
 
 
 def _by_cell(pieces: Pieces) -> Pieces:

@@ -1,6 +1,6 @@
 """Ids that report the very same fixes are one vehicle, and give the very same traversals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,18 +22,23 @@ def fingerprints(traversals: Observations) -> NDArray[np.uint64]:
 
 
 class TwinsInFiles:
-    """Tells the traversals that were seen before. It keeps eight bytes for each."""
+    """Tells the traversals that were seen before. Only the few that recur need watching."""
 
-    def __init__(self) -> None:
-        self._seen = np.empty(0, np.uint64)
+    def __init__(self, every: Sequence[NDArray[np.uint64]]) -> None:
+        """``every`` has all the fingerprints that will be asked about, in parts."""
+        prints = np.concatenate(every)
+        prints.sort()
+        self._recurring = np.unique(prints[1:][prints[1:] == prints[:-1]])
+        self._seen = np.zeros(len(self._recurring), bool)
 
     def are_copies(self, prints: NDArray[np.uint64]) -> Bools:
-        distinct, first = np.unique(prints, return_index=True)
-        at = self._seen.searchsorted(distinct)
-        new = at == self._seen.searchsorted(distinct, "right")
-        self._seen = np.insert(self._seen, at[new], distinct[new])
-        copies = np.ones(len(prints), bool)
-        copies[first[new]] = False
+        copies = np.zeros(len(prints), bool)
+        if len(self._recurring):
+            at = self._recurring[:-1].searchsorted(prints)
+            copies = self._recurring[at] == prints
+            rows = np.flatnonzero(copies)
+            distinct, first = np.unique(at[rows], return_index=True)
+            copies[rows[first]], self._seen[distinct] = self._seen[distinct], True
         return copies
 
 

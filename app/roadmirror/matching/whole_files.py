@@ -30,8 +30,8 @@ from roadmirror.tables.options import ReadOptions
 from roadmirror.tables.read_report import ReadReport
 from roadmirror.tables.sources import list_files
 
-_MIN_SHARES = 16
-_FILE_BYTES_PER_SHARE = 32_000_000
+_USUAL_SHARES = 16
+_LEAST_SHARE_BYTES, _MOST_SHARE_BYTES = 10_000, 32_000_000  # of the files
 _FIXES_AT_ONCE = 100_000  # The matcher needs about a kilobyte for each.
 _FIRST_PASS_FIXES = 150_000  # of slow trackers, from which the usual times are learnt
 
@@ -40,7 +40,8 @@ def vehicle_shares(paths: Sequence[Path], report: ReadReport) -> list[pl.Expr]:
     """Filters that split the vehicles evenly, and depend on nothing but the input."""
     files = [file for path in paths for file in list_files(path, report.warn)]
     size = sum(file.stat().st_size for file in files if file.exists())
-    count = max(_MIN_SHARES, math.ceil(size / _FILE_BYTES_PER_SHARE))
+    count = min(_USUAL_SHARES, 1 + size // _LEAST_SHARE_BYTES)
+    count = max(count, math.ceil(size / _MOST_SHARE_BYTES))
     edges = [2**64 * share // count - 2**63 for share in range(count + 1)]
     return [pl.col("vehicle").is_between(low, high - 1) for low, high in pairwise(edges)]
 

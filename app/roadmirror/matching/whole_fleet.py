@@ -3,6 +3,7 @@
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,13 +36,14 @@ def traffic_in(
 ) -> Iterator[pl.DataFrame]:
     """The shares' observations without stops and copies. Their counts are added up as well."""
     with tempfile.TemporaryDirectory() as folder:
-        files, standstills, driving, doubled = list[Path](), [], [], []
+        files, standstills, driving, doubled, prints = list[Path](), [], [], [], []
         for share in shares:
             counts.update(share.counts)
             traces.update(share.traces)
             standstills.append(share.standstills)
             driving.append(share.driving)
             doubled += share.doubled
+            prints.append(share.observations["fingerprint"].to_numpy())
             files.append(Path(folder) / f"{len(files)}.arrow")
             try:
                 share.observations.write_ipc(files[-1], compression="lz4")
@@ -51,16 +53,30 @@ def traffic_in(
         everyones = np.concatenate(standstills)
         lone = everyones[~stops.are_shared(everyones, everyones)]
         found = stops.find_stops(lone, stops.count_habits(lone, np.concatenate(driving)))
-        twins, copies = TwinsInFiles(), 0
-        for file in files:
-            table = pl.read_ipc(file.read_bytes())
-            columns = table.select("vehicle", pl.col("timestamp").dt.epoch("ms"), "travel_time_s")
-            table = table.filter(~stops.during(found, *(column.to_numpy() for column in columns)))
+        twins, copies = TwinsInFiles(prints), 0
+        prints.clear()
+        for table in _without_stops(files, found):
             copied = twins.are_copies(table["fingerprint"].to_numpy())
             copies += int(copied.sum())
             traces["written"] += int((~copied).sum())
             yield table.filter(~copied).drop("vehicle", "fingerprint")
     _report(np.concatenate([found, everyones[everyones["parked"]]]), copies, doubled, report)
+
+
+def _without_stops(files: list[Path], found: np.ndarray) -> Iterator[pl.DataFrame]:
+    """Each file's traversals that touch no stop. The next is read while the caller writes one."""
+
+    def read(file: Path) -> pl.DataFrame:
+        table = pl.read_ipc(file.read_bytes())
+        columns = table.select("vehicle", pl.col("timestamp").dt.epoch("ms"), "travel_time_s")
+        return table.filter(~stops.during(found, *(column.to_numpy() for column in columns)))
+
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(read, files[0])
+        for file in files[1:]:
+            table, coming = coming.result(), reader.submit(read, file)
+            yield table
+        yield coming.result()
 
 
 def _report(found: np.ndarray, copies: int, doubled: list[str], report: ReadReport) -> None:

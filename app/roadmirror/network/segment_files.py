@@ -13,7 +13,7 @@ from roadmirror.arrays import Floats
 from roadmirror.errors import InputError
 from roadmirror.network.compound_ids import segment_ids
 from roadmirror.network.geojson import feature_collection
-from roadmirror.network.geometry import lengths_m, read_shapes
+from roadmirror.network.geometry import Shapes, lengths_m, read_shapes
 from roadmirror.network.osm_speeds import parse_limit_kmh
 from roadmirror.network.rule_columns import read_rules
 from roadmirror.network.segments import Network
@@ -36,6 +36,7 @@ _GEOPARQUET = {
 _LENGTH_RANGE_M = (0.001, 1_000_000)
 _PLAUSIBLE_LENGTH_M = 100_000
 _FREE_FLOW_RANGE_KMH = (1, 300)
+_COMPARED_LINES = 2000  # So many are measured to check the unit of the stated lengths.
 _USUAL_LENGTH_RATIO = (0.7, 2.5)  # of a stated length to that of its line, which may cut corners
 
 
@@ -118,7 +119,7 @@ def _check_segments(rows: Rows) -> pl.DataFrame:
     return pl.DataFrame(
         {
             **text,
-            "length_m": _lengths_m(rows, drawn_m=lengths_m(shapes)),
+            "length_m": _lengths_m(rows, shapes),
             "geometry": pl.Series(shapely.to_wkb(shapes).tolist(), dtype=pl.Binary),
             "free_flow_kmh": pl.Series(_free_flow_kmh(rows), nan_to_null=True),
             "osm_nodes": _osm_nodes(rows),
@@ -144,7 +145,7 @@ def _check_ids(rows: Rows, ids: pl.Series) -> None:
     rows.reject(is_total & is_last, "bad_row", lambda _: "The last row is a total, not a segment.")
 
 
-def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
+def _lengths_m(rows: Rows, shapes: Shapes) -> Floats:
     """The stated length, or where there is none that of the line."""
     units = {f"length_{unit}": metres for unit, metres in METRES.items()} | {"length": 1.0}
     name = next(iter(rows.among(units)), "length_m")
@@ -152,7 +153,12 @@ def _lengths_m(rows: Rows, drawn_m: Floats) -> Floats:
     stated, garbled = read_numbers(rows, name, _PLAUSIBLE_LENGTH_M / units[name])
     rows.reject(garbled, "bad_length", lambda row: f"{rows.show(name, row)} is not a number.")
     stated = stated.clip(-1e12, 1e12) * units[name]
-    length_m = np.where(np.isnan(stated) | (stated == 0), drawn_m, stated)
+    is_missing, drawn_m = np.isnan(stated) | (stated == 0), np.zeros(len(rows))
+    compared = np.flatnonzero((stated > 0) & (shapely.length(shapes) > 0))
+    compared = compared[:: 1 + len(compared) // _COMPARED_LINES]
+    wanted = np.append(np.flatnonzero(is_missing), compared)
+    drawn_m[wanted] = lengths_m(shapes[wanted])
+    length_m = np.where(is_missing, drawn_m, stated)
     shortest, longest = _LENGTH_RANGE_M
     rows.reject(
         (length_m < shortest) | (length_m > longest),

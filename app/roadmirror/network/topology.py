@@ -6,7 +6,6 @@ import pyproj
 import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.network.geometry import METRES_PER_DEGREE, Shapes
@@ -59,9 +58,10 @@ def as_directed(segments: pl.DataFrame, report: ReadReport) -> pl.DataFrame:
     lines = np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.LINESTRING)
     place = np.full((len(shapes), 2), -1)
     if len(lines):
-        place[lines], meeting = _places(shapes[lines])
         named = segments["from_node"].is_not_null() & segments["to_node"].is_not_null()
         loose = lines[~named.to_numpy()[lines]]
+        nodes = pl.concat([segments["from_node"][lines], segments["to_node"][lines]])
+        place[lines], meeting = _places(shapes[lines], 0 if len(loose) else nodes.n_unique())
         moved = _snap(shapes, loose, meeting[place[loose]])
         against = _drawn_backwards(segments, place) & named.to_numpy()
         shapes[against] = shapely.reverse(shapes[against])
@@ -74,13 +74,20 @@ def as_directed(segments: pl.DataFrame, report: ReadReport) -> pl.DataFrame:
     return _with_both_directions(segments, place, report)
 
 
-def _places(lines: Shapes) -> tuple[Ints, Floats]:
-    """The number of the place at each end of each line, ``(L, 2)``, and where those lie."""
+def _places(lines: Shapes, nodes: int) -> tuple[Ints, Floats]:
+    """The number of the place at each end of each line, ``(L, 2)``, and where those lie.
+
+    ``nodes`` is how many different nodes the lines name, or 0 if some line names none.
+    """
     points, owner = shapely.get_coordinates(lines, return_index=True)
     first = np.searchsorted(owner, np.arange(len(lines) + 1))
     ends = points[np.column_stack([first[:-1], first[1:] - 1]).ravel()]
     distinct, end = np.unique(ends[:, 0] + 1j * ends[:, 1], return_inverse=True)
     lon_lat, end = np.column_stack([distinct.real, distinct.imag]), end.reshape(-1, 2)
+    if len(lon_lat) <= nodes:  # The lines of each node already end on one spot.
+        return end, lon_lat
+    from scipy.spatial import KDTree  # It takes a tenth of a short command's time to import.
+
     to_space = pyproj.Transformer.from_pipeline("+proj=cart +ellps=WGS84")
     heights = np.zeros(len(lon_lat))
     in_space = np.column_stack(to_space.transform(lon_lat[:, 0], lon_lat[:, 1], heights))

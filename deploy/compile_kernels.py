@@ -15,10 +15,12 @@ from roadmirror.calibration.pipeline import calibrate
 from roadmirror.engine.engine import Engine
 from roadmirror.exports.tile_grid import Tile, to_world
 from roadmirror.exports.tiles import TrafficLayer
+from roadmirror.matching.road_index import RoadIndex
 from roadmirror.matching.standstills import STANDSTILL
 from roadmirror.matching.stops import during
 from roadmirror.model.calendar import DAY_MS, MINUTE_MS
 from roadmirror.model.store import ModelStore
+from roadmirror.network.segments import Network
 from roadmirror.observations.parsing import parse_observations
 from roadmirror.routing.isochrones import isochrones
 from roadmirror.routing.matrices import Matrix
@@ -94,9 +96,10 @@ def solve_a_large_city() -> None:
 
 
 def find_stops_and_stretches(town: Traffic) -> None:
-    """The simulated fleet makes no delivery and may meet no jam, so these are called directly."""
+    """The simulated fleet meets no delivery, no tunnel and maybe no jam, so these are called."""
     none = np.empty(0, np.int64)
     during(np.empty(0, STANDSTILL), none, none, np.empty(0, np.float32))
+    RoadIndex(Network.from_columns(town.network.segments.with_columns(tunnel=True)))
     town.network.streets.stretches(np.ones(len(town.network), bool))
 
 

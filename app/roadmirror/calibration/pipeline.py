@@ -133,7 +133,9 @@ def _with_sharing(models: list[Model], fitter: TypicalFitter, folds: Folds) -> l
     traversals, whole = fitter.traversals, models[0]
     used = (traversals.counts & folds.fair & ~fitter.stops)[traversals.by_segment]
     order = traversals.by_segment[used]
-    rows, fold = traversals.rows[order], folds.fold[order]
+    by_row = [*vars(traversals.rows).values(), folds.fold]
+    *columns, fold = in_threads(lambda column: column.take(order), by_row)
+    rows = Observations(*columns)
 
     def out_of_fold(column: str) -> np.ndarray:
         values = np.empty(len(rows), np.float32)
@@ -171,6 +173,15 @@ def _with_sharing(models: list[Model], fitter: TypicalFitter, folds: Folds) -> l
     ]
 
 
+class _Job(NamedTuple):
+    """Some cases to play back, on a model that was fitted without their days."""
+
+    model: Model
+    round: Round
+    teaches_trips: bool = False
+    held_out: bool = False
+
+
 class _Played(NamedTuple):
     """A backtest of one fold, and what it may be used for."""
 
@@ -189,7 +200,7 @@ def _with_corrections(
 ) -> tuple[Model, dict[str, Any] | None]:
     """The model with what a backtest teaches, and its score on the held-out days."""
     rounds = plan_rounds(model, fitter.trips, ~fitter.stops, effort)
-    jobs: list[tuple[Model, Round, bool, bool]] = []
+    jobs: list[_Job] = []
     for each in rounds:
         for number, unseen in enumerate(by_fold):
             own, is_last = each.cases.lie_in(folds.fold == number), number == folds.count - 1
@@ -200,32 +211,41 @@ def _with_corrections(
             ):
                 if (own & cases).any():
                     held_out = is_last and bool(folds.held_out.any())
-                    jobs.append((unseen, each.take(own & cases), teaches_trips, held_out))
-    advance = _counter(
-        progress, "Backtesting on the history", sum(job[1].cases.sizes.sum() for job in jobs)
-    )
+                    jobs.append(_Job(unseen, each.take(own & cases), teaches_trips, held_out))
+    scored = _scored_round(rounds, folds.held_out)
+    every = [*jobs, _Job(by_fold[-1], scored)] if scored else jobs
+    tests = _play(every, progress)
 
-    def play(job: tuple[Model, Round, bool, bool]) -> _Played:
-        unseen, (evidence, cases, asked_ms, *_), *roles = job
-        return _Played(backtest(unseen, evidence, cases, asked_ms, advance), *roles)
-
-    played = list(in_threads(play, jobs))
     progress("Learning the corrections", 0)
+    played = [
+        _Played(test, job.teaches_trips, job.held_out)
+        for job, test in zip(jobs, tests, strict=False)
+    ]
     lessons = [played, [each for each in played if not each.held_out]]
     learnt, blind = in_threads(partial(_learn, model), lessons)
-    del played, lessons
-    scores = (_score(blind(by_fold[-1]), each, folds.held_out) for each in rounds)
-
-    def with_detours(model: Model) -> Model:
-        if not (model.trips and model.trips.correction):
-            return model
+    score = None
+    if scored:
+        score = Answers.of(replace(tests[-1], model=blind(by_fold[-1]))).summary()
+        score |= {} if scored.coverage is None else {"coverage": scored.coverage}
+    model = learnt(model)
+    if model.trips and model.trips.correction:
         detour = _detour(list(map(learnt, by_fold)), fitter.trips, folds, effort)
-        return model.varied(trips=replace(model.trips, detour=detour))
-
-    first_score = partial(next, filter(None, scores), None)
-    score, model = side_by_side(first_score, partial(with_detours, learnt(model)))
+        model = model.varied(trips=replace(model.trips, detour=detour))
     progress("Learning the corrections", 1)
     return model, score
+
+
+def _play(jobs: Sequence[_Job], progress: Progress) -> list[Backtest]:
+    """Each job's backtest. The longest go first, so that the threads end together."""
+    legs = [int(job.round.cases.sizes.sum()) for job in jobs]
+    advance = _counter(progress, "Backtesting on the history", sum(legs))
+
+    def play(job: _Job) -> Backtest:
+        return backtest(job.model, job.round.evidence, job.round.cases, job.round.asked_ms, advance)
+
+    order = np.argsort(legs)[::-1]
+    tests = list(in_threads(play, [jobs[at] for at in order]))
+    return [tests[at] for at in np.argsort(order)]
 
 
 def _learn(model: Model, played: Sequence[_Played]) -> Callable[[Model], Model]:
@@ -248,18 +268,17 @@ def _learn(model: Model, played: Sequence[_Played]) -> Callable[[Model], Model]:
     return taught
 
 
-def _score(model: Model, scored: Round, held_out: Bools) -> dict[str, Any] | None:
-    """The error on a round's held-out cases, or None if they are too few.
+def _scored_round(rounds: Sequence[Round], held_out: Bools) -> Round | None:
+    """The held-out cases of the first round that has enough of them to be scored.
 
     The pieces of a longer trace are not scored, since they vary more than a trip does.
     """
-    cases = scored.cases
-    whole = cases.uncut() | (cases.sizes == 1)
-    scored = scored.take(cases.lie_in(held_out) & whole & (scored.slots_ahead == 0))
-    if len(scored.cases) < LEAST_SCORED:
-        return None
-    summary = Answers.of(backtest(model, *scored[:3])).summary()
-    return summary if scored.coverage is None else summary | {"coverage": scored.coverage}
+    for each in rounds:
+        whole = each.cases.uncut() | (each.cases.sizes == 1)
+        scored = each.take(each.cases.lie_in(held_out) & whole & (each.slots_ahead == 0))
+        if len(scored.cases) >= LEAST_SCORED:
+            return scored
+    return None
 
 
 def _detour(by_fold: list[Model], trips: Trips, folds: Folds, effort: float) -> Detour | None:

@@ -135,10 +135,12 @@ def _products(
             while near < end and time_ms[near] < time_ms[row]:
                 near += 1
             count = total = np.float32(0)
+            own, own_ms = vehicle[row], time_ms[row]
             for other in range(max(near - _PARTNERS, begin), min(near + _PARTNERS, end)):
-                another = other != row and (vehicle[other] != vehicle[row] or vehicle[row] == 0)
-                if another and abs(time_ms[other] - time_ms[row]) <= _TOGETHER_MS:
-                    count, total = count + np.float32(1), total + score[other]
+                at = np.uint64(other)  # Which rows count cannot be guessed, so no branch asks.
+                another = (other != row) & ((vehicle[at] != own) | (own == 0))
+                counts = np.float32(another & (abs(time_ms[at] - own_ms) <= _TOGETHER_MS))
+                count, total = count + counts, total + counts * score[at]
             sums[fold[row], pair, 0] += count
             sums[fold[row], pair, 1] += total * score[row]
     return sums

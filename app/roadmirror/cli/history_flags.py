@@ -168,8 +168,9 @@ def _until_now(chunks: Iterator["Observations"], report: ReadReport) -> Iterator
     """Drop rows dated in the future, which would otherwise be taken for the history's last day."""
     latest_ms, later = 1000 * (datetime.now(UTC) + timedelta(days=1)).timestamp(), 0
     for rows in chunks:
-        later += int((rows.time_ms > latest_ms).sum())
-        yield rows[rows.time_ms <= latest_ms]
+        is_later = rows.time_ms > latest_ms
+        later += int(is_later.sum())
+        yield rows[~is_later]
     if later:
         report.warn(f"Left out {later:,} rows dated after the present. Check their sender's clock.")
 

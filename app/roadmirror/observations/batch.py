@@ -65,5 +65,7 @@ class Observations:
 
     def __getitem__(self, rows: Ints | Bools | slice) -> "Observations":
         if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            if rows.all() and len(rows) == len(self):
+                return self
             rows = np.flatnonzero(rows)  # A mask would be searched again for each column.
         return Observations(*(getattr(self, f.name)[rows] for f in fields(self)))

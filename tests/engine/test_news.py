@@ -96,11 +96,41 @@ def test_in_a_large_city_with_no_history_a_little_news_is_a_little_work(monkeypa
     np.testing.assert_allclose(said.mean_s, expected.mean_s, rtol=0.01)
 
 
+def test_evidence_without_some_vehicles_is_that_of_the_others_alone(fleet_model, morning):
+    votes, spreader, fleet = Votes(fleet_model), Spreader(fleet_model), np.unique(morning.vehicle)
+    slot_of = morning.time_ms // fleet_model.slot_ms
+    for slot in range(NOON - 30, NOON):  # for long enough that the areas' sums are made anew
+        hidden, change = fleet[slot % 4 :: 4], votes.add(morning[slot_of == slot])
+        got = spreader.without(Vehicles.of(hidden), votes, slot, change)
+        others = Votes(fleet_model)
+        others.add(morning[(slot_of >= NOON - 30) & (slot_of <= slot)])
+        others, _ = others.without(Vehicles.of(hidden))
+        expected = Spreader(fleet_model).solve(others, slot)
+        for ours, theirs in zip(got.nest, expected.nest, strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-4)
+        np.testing.assert_allclose(got.incoming, expected.incoming, atol=1e-3)
+    assert abs(got.nest.ordinary).max() > 0.005
+
+
+def test_later_news_leaves_an_earlier_snapshots_forecasts_as_they_were(fleet_model, morning):
+    engine, everywhere = Engine(fleet_model), np.arange(len(fleet_model.network))
+    engine.add(morning)
+    first = engine.cycle(NOON_MS)
+    before = first.estimate(everywhere, NOON + 2).mean_s
+    for step in range(1, 60):  # enough to fill the pool of tallies
+        row = morning[step : step + 1]
+        engine.add(Observations.of(row.segment, NOON_MS + step, 1.1 * row.travel_time_s, vehicle=7))
+        last = engine.cycle(NOON_MS + step)
+    np.testing.assert_array_equal(first.estimate(everywhere, NOON + 2).mean_s, before)
+    assert (last.estimate(everywhere, NOON + 2).mean_s != before).any()
+
+
 def test_votes_without_some_vehicles_are_those_of_the_others(votes):
     before = votes.rows().copy()
     hidden = np.unique(before["witness"])[::3]
-    others = votes.without(Vehicles.of(hidden))[0].rows()
-    np.testing.assert_array_equal(others, before[~np.isin(before["witness"], hidden)])
+    others, theirs = votes.without(Vehicles.of(hidden))
+    np.testing.assert_array_equal(others.rows(), before[~np.isin(before["witness"], hidden)])
+    np.testing.assert_array_equal(theirs[::-1], before[np.isin(before["witness"], hidden)])
     np.testing.assert_array_equal(votes.rows(), before)
 
 

@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 from roadmirror import InputError
 from roadmirror.ising import solver as solver_module
 from roadmirror.ising.graph import IsingGraph
+from roadmirror.ising.layout import BLOCK_SPINS
 from roadmirror.ising.solver import MirrorSolver
 
 
@@ -108,6 +109,20 @@ def test_warm_solves_and_work_lists_give_the_cold_answer(damping):
         cold = MirrorSolver(graph, damping, tolerance=1e-5)
         cold.solve(*evidence)
         np.testing.assert_allclose(warm.log_odds, cold.log_odds, atol=3e-4)
+
+
+def test_a_change_in_one_corner_reaches_as_far_as_in_a_fine_solve():
+    """Sweeps pass over the blocks that are at rest, and must wake those that the change reaches."""
+    size = 5 * BLOCK_SPINS
+    graph = IsingGraph(size, [(spin, spin + 1) for spin in range(size - 1)], np.full(size - 1, 1.5))
+    field = np.zeros(size)
+    field[BLOCK_SPINS - 3 : BLOCK_SPINS] = 2
+    rough, fine = MirrorSolver(graph, tolerance=1e-3), MirrorSolver(graph, tolerance=0)
+    rough.solve()
+    assert rough.solve(field).converged
+    fine.solve(field)
+    assert fine.log_odds[BLOCK_SPINS + 10] > 0.1
+    np.testing.assert_allclose(rough.log_odds, fine.log_odds, atol=0.02)
 
 
 def test_threads_change_no_bit(monkeypatch):

@@ -9,6 +9,7 @@ import pytest
 
 from roadmirror.errors import InputError
 from roadmirror.matching.road_index import RoadIndex
+from roadmirror.model.turns import Turns
 from roadmirror.network.osm import read_osm
 from roadmirror.network.osm_speeds import free_flow_kmh
 from roadmirror.network.osm_tags import directions, is_passable
@@ -203,6 +204,11 @@ def test_real_extracts_keep_every_open_pair_of_nodes(real_data, name):
     assert np.all(network.length_m > 0)
     assert network.segments["free_flow_kmh"].is_between(1, 140).all()
     assert len(RoadIndex(network).turns.turn["segment"]) > len(network)
+
+
+def test_segments_that_follow_each_other_mostly_lie_near_each_other_in_the_table(real_data):
+    turns = Turns.of(read_osm(real_data / "san_francisco" / "network.osm.pbf"))
+    assert np.quantile(abs(np.diff(turns.pairs)), 0.8) < 100
 
 
 def test_a_road_that_is_shut_for_works_changes_no_other_id(read):

@@ -133,7 +133,7 @@ def _with_sharing(models: list[Model], fitter: TypicalFitter, folds: Folds) -> l
     traversals, whole = fitter.traversals, models[0]
     used = (traversals.counts & folds.fair & ~fitter.stops)[traversals.by_segment]
     order = traversals.by_segment[used]
-    by_row = [*vars(traversals.rows).values(), folds.fold]
+    by_row: list[np.ndarray] = [*vars(traversals.rows).values(), folds.fold]
     *columns, fold = in_threads(lambda column: column.take(order), by_row)
     rows = Observations(*columns)
 

@@ -119,7 +119,7 @@ class Product:
                 continue
             groups = _Groups(segment, group.astype(np.int32), periods=PERIODS)
             sums = self._sums(groups, seconds, cap)
-            ratios = np.empty(sums.shape[:2], np.float32)
+            ratios: Floats = np.empty(sums.shape[:2], np.float32)
             for run in runs_of(ratios.shape[1], _GROUPS_AT_A_TIME):
                 seen, expected = np.ascontiguousarray(sums[:, run].T)
                 swing: Floats = np.ones(1, np.float32)
@@ -129,7 +129,7 @@ class Product:
             if group is busy:  # Its first group holds all the other segments.
                 ratios[:, 0] = 1
             _multiply(self._rows, groups, ratios)
-            self._by_period.append((group, ratios))
+            self._by_period.append((groups.group, ratios))
 
     def _fit_turns(self, seconds: Floats, cap: bool) -> None:
         """An unknown turn, -1, lands on a last row that keeps the factor 1."""
@@ -152,7 +152,8 @@ class Product:
     ) -> Floats:
         """``(periods, groups, 2)``: the seconds that the rows took, and those expected of them."""
         shape = groups.periods, groups.group.max() + 1, 2
-        sums = np.zeros(shape, np.float64 if shape[0] * shape[1] < _MOST_EXACT_SUMS else np.float32)
+        is_large = shape[0] * shape[1] > _MOST_EXACT_SUMS
+        sums: Floats = np.zeros(shape, np.float32) if is_large else np.zeros(shape)
         used = self._used if among is None else self._used & among
         _add_up(self._rows, groups, used, seconds, cap, sums)
         return sums.astype(np.float32, copy=False)

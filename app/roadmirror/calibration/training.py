@@ -49,7 +49,7 @@ def train(
     mean, square = np.zeros_like(gradient), np.zeros_like(gradient)
     for step in range(1, steps + 1):
         cases = rng.integers(len(by_case), size=members * batch)
-        units = [by_case.take(cases, axis=0).reshape(members, batch, -1)]
+        units: list[Floats] = [by_case.take(cases, axis=0).reshape(members, batch, -1)]
         for layer in layers:
             sums = units[-1] @ layer[:, :-1] + layer[:, -1:]
             units.append(sums if layer is layers[-1] else np.maximum(sums, 0, out=sums))

@@ -68,8 +68,8 @@ class TypicalFitter:
 
         used = rows & traversals.counts & ~stops
         learn = partial(RoadPrior.learn, model, traversals.rows.segment, steady_s, used)
-        prior, (trips, direct) = side_by_side(learn, find_trips)
-        return cls(model, traversals, stops, steady_s, trips, direct, prior)
+        prior, found = side_by_side(learn, find_trips)
+        return cls(model, traversals, stops, steady_s, *found, prior)
 
     def fit(self, rows: Bools) -> Typical:
         """Fit the means, the turns and the trip factors to those rows."""

@@ -11,6 +11,7 @@ import typer
 
 from roadmirror.cli.models import DEFAULT_STORE, Store
 from roadmirror.cli.plain_help import PlainCommand, PlainGroup
+from roadmirror.cli.privacy_flag import MinVehicles
 from roadmirror.cli.terminal import console
 from roadmirror.errors import InputError, StateError
 
@@ -37,15 +38,6 @@ ClosureState = Annotated[
         metavar="DIR|URL",
         help="The service's log, for its closures.",
         show_default=f"{_DEFAULT_STATE}, if there is one",
-    ),
-]
-MinVehicles = Annotated[
-    int,
-    typer.Option(
-        min=1,
-        max=64,
-        envvar="ROADMIRROR_MIN_VEHICLES",
-        help="A road that fewer vehicles drove does not show its own speed.",
     ),
 ]
 

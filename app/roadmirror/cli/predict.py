@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from roadmirror.cli.models import DEFAULT_STORE, Store
+from roadmirror.cli.privacy_flag import MinVehicles
 from roadmirror.cli.read_flags import with_read_options
 from roadmirror.cli.terminal import console, print_report, progress_bars
 from roadmirror.tables.options import ReadOptions
@@ -24,15 +25,7 @@ def predict(
     horizon_min: Annotated[
         int, typer.Option(min=0, max=60, help="Predict each slot from this long before its end.")
     ] = 0,
-    min_vehicles: Annotated[
-        int,
-        typer.Option(
-            min=1,
-            max=64,
-            envvar="ROADMIRROR_MIN_VEHICLES",
-            help="With fewer vehicles on a segment, their own times are never shown.",
-        ),
-    ] = 3,
+    min_vehicles: MinVehicles = 3,
     store: Store = DEFAULT_STORE,
 ) -> None:
     """Run the service's engine over a file: a row for every segment and slot."""

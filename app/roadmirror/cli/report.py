@@ -15,6 +15,7 @@ from roadmirror.cli.history_flags import (
     require_html_name,
 )
 from roadmirror.cli.models import DEFAULT_STORE, Store
+from roadmirror.cli.privacy_flag import MinVehicles
 from roadmirror.cli.read_flags import with_read_options
 from roadmirror.cli.terminal import console, progress_bars
 from roadmirror.errors import InputError
@@ -48,15 +49,7 @@ def report(
     change: Annotated[
         str | None, typer.Option(metavar="TIME", help="Compare before and after this time.")
     ] = None,
-    min_vehicles: Annotated[
-        int,
-        typer.Option(
-            min=1,
-            max=64,
-            envvar="ROADMIRROR_MIN_VEHICLES",
-            help="Give no figure that rests on fewer vehicles.",
-        ),
-    ] = 3,
+    min_vehicles: MinVehicles = 3,
     store: Store = DEFAULT_STORE,
 ) -> None:
     """Report the worst bottlenecks, corridors' times and reliability, and whether a change helped.

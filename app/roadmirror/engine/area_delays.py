@@ -116,7 +116,7 @@ class AreaDelays:
 
     def add(self, votes: np.ndarray, sign: float = 1.0) -> None:
         """Add an array of ``VOTE`` to the sums. A sign of -1 takes the votes out again."""
-        _count_roads(self._on_road, *self._sums, *self._areas, votes, self._first_slot, int(sign))
+        self._add_roads(votes, int(sign))
         for tier, area in enumerate(self._areas):
             kept = self._tables[tier], self._cells[tier], self._filled[tier], self._sums[tier]
             self._filled[tier] = _add(*kept, area, votes, self._level, self._first_slot, sign)
@@ -127,11 +127,14 @@ class AreaDelays:
         others._sums = [sums.copy() for sums in self._sums]
         for cells, filled, sums in zip(self._cells, self._filled, others._sums, strict=True):
             _take_out(cells[:filled], vehicles, sums)
-        _count_roads(self._on_road, *others._sums, *self._areas, votes, self._first_slot, -1)
+        others._add_roads(votes, -1)
         nest = others.nest(slot)
-        # The two share the counts by segment, so those are put back.
-        _count_roads(self._on_road, *others._sums, *self._areas, votes, self._first_slot, 1)
+        others._add_roads(votes, 1)  # The two share the counts by segment, so those are put back.
         return nest
+
+    def _add_roads(self, votes: np.ndarray, sign: int) -> None:
+        sums = self._sums[CITY], self._sums[DISTRICT]
+        _count_roads(self._on_road, *sums, *self._areas, votes, self._first_slot, sign)
 
     def totals(self) -> Floats:
         """The weight of all witnesses, and the weighted sum of their delays."""

@@ -27,7 +27,7 @@ class Candidates(NamedTuple):
 
 
 def find_candidates(pieces: Pieces, waypoints: Waypoints) -> Candidates:
-    """The nearest point of each nearby stretch, costed by Gaussian error and by heading."""
+    """The nearest point of each nearby limb, costed by Gaussian error and by heading."""
     return Candidates(*_scan(pieces, waypoints))
 
 
@@ -70,24 +70,22 @@ def _scan(pieces: Pieces, waypoints: Waypoints) -> tuple[Ints, Floats, Floats]:
                     cost += _CROSSWISE_COST * (certainty - heading_x * east - heading_y * north)
                     cost += underground * pieces.below_a_street[piece]
                     offset_m = pieces.offset_m[piece] + along_m
-                    _offer(found, w, pieces.stretch, piece, offset_m, np.rint(COST_UNIT * cost))
+                    _offer(found, w, pieces.limb, piece, offset_m, np.rint(COST_UNIT * cost))
     return found.piece, found.offset_m, found.cost
 
 
 @borrowing
-def _offer(
-    found: Candidates, w: int, stretch: Ints, piece: int, offset_m: float, cost: float
-) -> None:
+def _offer(found: Candidates, w: int, limb: Ints, piece: int, offset_m: float, cost: float) -> None:
     """Insert a candidate into waypoint ``w``'s row of ``found``, which is sorted by cost.
 
-    It replaces a costlier candidate on the same stretch, or the costliest of a full row.
-    ``stretch`` is ``Pieces.stretch``.
+    It replaces a costlier candidate on the same limb, or the costliest of a full row.
+    ``limb`` is ``Pieces.limb``.
     """
     slot = 0
     while (
         slot < MAX_CANDIDATES - 1
         and found.piece[w, slot] >= 0
-        and stretch[found.piece[w, slot]] != stretch[piece]
+        and limb[found.piece[w, slot]] != limb[piece]
     ):
         slot += 1
     if cost >= found.cost[w, slot]:

@@ -52,7 +52,7 @@ FIX = np.dtype(
         ("lat", "<f8"),
         ("heading_deg", "<f4"),
         ("accuracy_m", "<f4"),
-        ("resume_on", "<i8"),  # the stretch of road that a trace starting here is on; 0 if unknown
+        ("resume_on", "<i8"),  # the limb that a trace starting here is on; 0 if unknown
         ("in_traffic", "?"),
         ("own_time", "?"),  # If false, a repeat of the last position is taken to be an old one.
     ]

@@ -34,7 +34,7 @@ class MatchedPaths:
     position: Floats  # (W, 2)
     direction: Floats  # (W, 2): the road's, of length 1
     settled: Bools  # as in ``Placements``
-    resume_on: Ints  # its stretch, or 0 if it lags behind an earlier waypoint
+    resume_on: Ints  # its limb, or 0 if it lags behind an earlier waypoint
 
     def locate(self, position: Floats, waypoint: Ints) -> Floats:
         """Each fix's distance along the line, from its position ``(F, 2)`` and its waypoint."""
@@ -107,5 +107,5 @@ def match_paths(
         waypoints.position,
         roads.pieces.direction[piece],
         placed.settled,
-        np.where(along_m >= np.maximum.accumulate(along_m), roads.pieces.stretch[piece], 0),
+        np.where(along_m >= np.maximum.accumulate(along_m), roads.pieces.limb[piece], 0),
     )

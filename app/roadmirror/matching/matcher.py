@@ -51,7 +51,7 @@ class Matching:
     trace: Ints  # -1 if in none
     along_m: Floats  # from the start of the line; NaN if in no trace
     settled: Bools  # No later fix can change the path up to here.
-    resume_on: Ints  # for a fix that the trace can be resumed from, its stretch; else 0
+    resume_on: Ints  # for a fix that the trace can be resumed from, its limb; else 0
     waiting: Bools  # left out, because its waypoint or the trace before it may yet grow
     patience_ms: Ints  # the longest silence after it that its trace outlasts
     driven_ms: Floats  # until the next fix, unless the vehicle stood or its trace ended

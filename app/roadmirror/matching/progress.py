@@ -34,7 +34,7 @@ class Progress(NamedTuple):
     """What a step has settled."""
 
     done: Bools  # by fix: it is needed no more
-    resume_on: Ints  # by fix: the stretch that the next step's trace starts on, or 0
+    resume_on: Ints  # by fix: the limb that the next step's trace starts on, or 0
     final: Bools  # by traversal: it is to be given out now
     spans: Spans
 
@@ -181,7 +181,7 @@ def _cutoff(
 ) -> tuple[int, int, int]:
     """Divide one vehicle's fixes, the rows from ``start`` up to ``stop``, into done and needed.
 
-    Returns the time up to which its traversals are final, the first fix to keep, and the stretch
+    Returns the time up to which its traversals are final, the first fix to keep, and the limb
     that the trace resumes on from that fix, or 0 if it must be matched afresh.
     """
     last = stop - 1

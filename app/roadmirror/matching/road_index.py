@@ -40,9 +40,9 @@ class Pieces(NamedTuple):
     length_m: Floats
     offset_m: Floats  # from the segment's start
     segment: Ints
-    # A run of pieces that bends by less than a right angle. The two legs of a hairpin are
-    # different stretches, and so different candidates for a fix between them.
-    stretch: Ints
+    # A run of pieces that bends by less than a right angle. The two sides of a hairpin are
+    # different limbs, and so different candidates for a fix between them.
+    limb: Ints
     below_a_street: Bools  # It lies in a tunnel that could draw the fixes of a street above.
 
 
@@ -228,13 +228,11 @@ def _cut(lines: np.ndarray) -> Pieces:
     before_m = np.cumsum(length_m) - length_m
     bent = np.cumsum(_angle(direction, np.roll(direction, 1, axis=0)))
     right_angles = (bent - bent[first]) // (np.pi / 2)
-    stretch = np.cumsum(
-        (np.diff(segment, prepend=-1) != 0) | (np.diff(right_angles, prepend=0) != 0)
-    )
+    limb = np.cumsum((np.diff(segment, prepend=-1) != 0) | (np.diff(right_angles, prepend=0) != 0))
     column, row = ((start + step / 2) // CELL_M).astype(np.int64).T
     cell = row * _ROW_STRIDE + column
     offset_m, below = before_m - before_m[first], np.zeros(len(cell), bool)
-    return Pieces(cell, start, direction, length_m, offset_m, segment, stretch, below)
+    return Pieces(cell, start, direction, length_m, offset_m, segment, limb, below)
 
 
 def _connect(pieces: Pieces, junctions: Ints, speed_kmh: Floats) -> TurnTable:

@@ -153,10 +153,10 @@ def _limits(
         for k, piece in enumerate(candidates.piece[w]):
             if piece >= 0:
                 segment[w, k] = pieces.segment[piece]
-                is_resumed |= pieces.stretch[piece] == waypoints.resume_on[w]
-        # Where a trace is resumed, only the stretch that was chosen before may start it.
+                is_resumed |= pieces.limb[piece] == waypoints.resume_on[w]
+        # Where a trace is resumed, only the limb that was chosen before may start it.
         for k in range(MAX_CANDIDATES if is_resumed else 0):
-            if pieces.stretch[candidates.piece[w, k]] != waypoints.resume_on[w]:
+            if pieces.limb[candidates.piece[w, k]] != waypoints.resume_on[w]:
                 start_cost[w, k] = np.inf
         if waypoints.joined[w]:
             road_mps = max(free_flow_mps[segment[w, 0]], free_flow_mps[segment[w - 1, 0]])

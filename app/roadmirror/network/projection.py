@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from roadmirror.arrays import Floats
 from roadmirror.compiled import borrowing, kernel
@@ -29,7 +30,7 @@ class Projection(NamedTuple):
     def around(cls, lon: float, lat: float) -> "Projection":
         return cls(float(lon), *_centre(float(lat)))
 
-    def to_metres(self, lon_lat: Floats) -> Floats:
+    def to_metres(self, lon_lat: Floats) -> NDArray[np.float64]:
         """Metres east and north, ``(F, 2)``, for degrees of longitude and latitude, ``(F, 2)``."""
         return _project_each(self, np.array(lon_lat, np.float64, order="C"))
 
@@ -48,7 +49,7 @@ def project(flat: Projection, lon: float, lat: float) -> tuple[float, float]:
 
 
 @kernel
-def _project_each(flat: Projection, lon_lat: Floats) -> Floats:
+def _project_each(flat: Projection, lon_lat: NDArray[np.float64]) -> NDArray[np.float64]:
     metres = np.empty_like(lon_lat)
     for at in range(len(metres)):
         metres[at, 0], metres[at, 1] = project(flat, lon_lat[at, 0], lon_lat[at, 1])

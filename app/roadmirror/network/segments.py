@@ -127,7 +127,7 @@ class Network:
     def name_of(self, row: int) -> str | None:
         """A segment's name. This is several times quicker than asking Polars."""
         number, distinct = self._numbered_names
-        return distinct[number[row]]
+        return distinct[int(number[row])]
 
     @cached_property
     def _numbered_names(self) -> tuple[Ints, list[str | None]]:

@@ -11,9 +11,8 @@ Half of a town's segments lead back towards the origin. So each arrival at a jun
 and a segment that costs more even to enter gets no label, unless a goal lies on it. The one way
 that this can miss leads round a block and back where it came from, and a U-turn stands in for it.
 
-A bucket goes through several short loops. Each prefetches what the next will read, and has few
-branches to guess. Indexes are cast to unsigned integers, which spares Numba's check for negative
-ones.
+A bucket goes through several short loops. They have few branches to guess, and prefetch what the
+next will read. Indexes are cast to unsigned integers, which spares Numba's check for negative ones.
 
 A *node* is a segment that is entered at its start, or N + 1 plus a segment that the search starts
 on. The two differ, since a way may lead round the block and back into its first segment.
@@ -434,9 +433,9 @@ def _is_barred(
         middle = (row + above) >> 1
         row, above = (middle + 1, above) if banned[middle, 0] < target else (row, middle)
     while row < len(banned) and banned[row, 0] == target:
-        at, step, length = np.int64(node), 1, banned.shape[1]
+        at, step, length = int(node), 1, banned.shape[1]
         while step < length and at != NO_NODE and banned[row, step] == segment_of(work, at):
-            at, step = np.int64(work.labels[at]["previous"]), step + 1
+            at, step = int(work.labels[at]["previous"]), step + 1
         if step == length or banned[row, step] < 0:
             subject = graph.ban_subject[row]
             if subject == AT_ALL_HOURS or penalty_at(times, subject, time_s) == np.inf:

@@ -92,7 +92,7 @@ class TreeTimer:
         """
         snapshot, given = self._snapshot, (self._roads, tree, self._clock, self._kept)
         *columns, segments, slots = _set_off(*given, snapshot.present.mean_s)
-        entering = _Entering(*columns)
+        entering = _Entering._make(columns)
         while len(segments):
             segments, slots = _go_on(*given, entering, snapshot.estimate(segments, slots))
         return entering

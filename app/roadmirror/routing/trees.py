@@ -74,7 +74,7 @@ def paths(
     for goal, best in enumerate(found):
         if best["place"] < 0:
             continue
-        node, ends[goal] = np.int64(best["node"]), goals.share[best["place"]]
+        node, ends[goal] = int(best["node"]), goals.share[best["place"]]
         if ends[goal] == 0 and _driven_before(work, starts, node) != NO_NODE:
             node, ends[goal] = _driven_before(work, starts, node), 1.0
         # Walk back to the origin, or to a leg that the tree has already.
@@ -91,15 +91,16 @@ def paths(
 
     segment, turn = np.empty(legs, np.int32), np.empty(legs, np.int32)
     start, end = np.zeros(legs), np.ones(legs)
-    for leg, node in enumerate(nodes[:legs]):
+    for leg in range(legs):
+        node = int(nodes[leg])
         entering = work.labels[node]["turn"]
         segment[leg], leg_of[node] = segment_of(work, node), -1
         turn[leg] = entering if parent[leg] >= 0 else -1
         if entering < 0:
             start[leg] = starts[-1 - entering]
-    for goal, leg in enumerate(last):
-        if leg >= 0:
-            end[leg] = ends[goal]
+    for goal in range(goals.size):
+        if last[goal] >= 0:
+            end[last[goal]] = ends[goal]
     wipe(graph, work, entries)
     return segment, parent[:legs], turn, start, end, last
 

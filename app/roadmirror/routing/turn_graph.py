@@ -136,7 +136,9 @@ def mean_s_at(times: Timetable, time_s: np.float32, segment: np.uint32) -> np.fl
 
 
 @borrowing
-def penalty_at(times: Timetable, subject: int | np.uint32, time_s: float) -> np.float32:
+def penalty_at(
+    times: Timetable, subject: int | np.uint32, time_s: float | np.float32
+) -> np.float32:
     """The greatest penalty of the limits that are in force on a subject, or 1 if none is."""
     limits, row, above, penalty = times.limits, 0, len(times.limits), _f32(1)
     while row < above:

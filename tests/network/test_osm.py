@@ -2,17 +2,22 @@ import bz2
 import gzip
 import json
 from itertools import pairwise
+from unittest.mock import patch
 
 import numpy as np
 import osmium
+import polars as pl
 import pytest
 
 from roadmirror.errors import InputError
+from roadmirror.matching import road_index
 from roadmirror.matching.road_index import RoadIndex
 from roadmirror.model.turns import Turns
 from roadmirror.network.osm import read_osm
 from roadmirror.network.osm_speeds import free_flow_kmh
 from roadmirror.network.osm_tags import directions, is_passable
+from roadmirror.network.segments import Network
+from roadmirror.simulation.city import grid_city
 
 BOTH = ["forward", "backward"]
 STREET = "highway=residential"
@@ -209,6 +214,13 @@ def test_real_extracts_keep_every_open_pair_of_nodes(real_data, name):
 def test_segments_that_follow_each_other_mostly_lie_near_each_other_in_the_table(real_data):
     turns = Turns.of(read_osm(real_data / "san_francisco" / "network.osm.pbf"))
     assert np.quantile(abs(np.diff(turns.pairs)), 0.8) < 100
+
+
+def test_a_tunnel_that_is_all_mouth_lies_below_no_street():
+    town = grid_city(60)
+    short = town.segments.with_columns(tunnel=pl.int_range(pl.len()) == 0)
+    with patch.object(road_index, "_MOUTH_M", 1e6):
+        assert not RoadIndex(Network.from_columns(short)).pieces.below_a_street.any()
 
 
 def test_a_road_that_is_shut_for_works_changes_no_other_id(read):

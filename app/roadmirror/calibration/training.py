@@ -1,4 +1,7 @@
-"""Trains perceptrons by AdamW, with a learning rate that rises at first and then falls to zero."""
+"""Trains perceptrons by AdamW, with a learning rate that rises at first and then falls to zero.
+
+PyTorch takes twice as long over perceptrons this small, and longer still to be imported.
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -7,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from roadmirror.arrays import Floats, Ints
+from roadmirror.compiled import kernel
 from roadmirror.model.perceptron import Perceptron, in_blocks, standardised
 
 # From the cases of a batch and their outputs, ``(outputs, cases)``, to the loss's slope at each.
@@ -47,19 +51,22 @@ def train(
         layer[:, :-1] = rng.normal(0, (layer.shape[1] - 1) ** -0.5, layer[:, :-1].shape)
 
     mean, square = np.zeros_like(gradient), np.zeros_like(gradient)
+    every_case = np.ones(batch, np.float32)
     for step in range(1, steps + 1):
         cases = rng.integers(len(by_case), size=members * batch)
         units: list[Floats] = [by_case.take(cases, axis=0).reshape(members, batch, -1)]
         for layer in layers:
-            sums = units[-1] @ layer[:, :-1] + layer[:, -1:]
-            units.append(sums if layer is layers[-1] else np.maximum(sums, 0, out=sums))
+            units.append(units[-1] @ layer[:, :-1])
+            _add_biases(units[-1], layer, -np.inf if layer is layers[-1] else 0.0)
         outputs = np.ascontiguousarray(units.pop().reshape(len(cases), -1).T)
-        slope = slopes(cases, outputs).T.astype(np.float32).reshape(members, batch, -1)
+        slope: Floats = np.array(slopes(cases, outputs).T, np.float32, order="C")
+        slope = slope.reshape(members, batch, -1)
         for layer, own in zip(layers[::-1], gradients[::-1], strict=True):
             given = units.pop()
-            own[:, :-1], own[:, -1] = given.mT @ slope, slope.sum(axis=1)
+            own[:, :-1], own[:, -1] = given.mT @ slope, every_case @ slope
             if units:
-                slope = np.multiply(slope @ layer[:, :-1].mT, given > 0, dtype=np.float32)
+                slope = slope @ layer[:, :-1].mT
+                _silence(slope.reshape(-1), given.reshape(-1))
 
         rate = _LEARNING_RATE * min(step / _WARM_UP_STEPS, 1 - step / (steps + 1))
         mean += 0.1 * (gradient - mean)
@@ -68,6 +75,24 @@ def train(
         for layer in layers:
             layer[:, :-1] *= 1 - rate * weight_decay
     return _mean_of(layers, limits)
+
+
+@kernel
+def _add_biases(sums: Floats, layer: Floats, least: float) -> None:
+    """Add a layer's biases to ``(members, cases, units)``, and raise what is below ``least``."""
+    for member in range(len(sums)):
+        biases = layer[member, -1]
+        for case in range(sums.shape[1]):
+            for unit in range(len(biases)):
+                total = sums[member, case, unit] + biases[unit]
+                sums[member, case, unit] = max(total, np.float32(least))
+
+
+@kernel
+def _silence(slopes: Floats, units: Floats) -> None:
+    """Set the slope to 0 at each unit that the rectifier has cut off."""
+    for at in range(len(slopes)):
+        slopes[at] = slopes[at] if units[at] > 0 else 0
 
 
 def _as_layers(flat: Floats, shapes: list[tuple[int, int, int]]) -> list[Floats]:

@@ -48,10 +48,12 @@ _CELL = np.dtype(
     [
         ("vehicle", "i8"),  # or 0 for a sensor
         ("area", "i4"),
-        ("column", "i4"),  # its slot, counted from the first of the sums
+        ("column", "i2"),  # its slot, counted from the first of the sums
+        ("is_counted", "?"),  # It is in the sums.
         ("taken_s", "f8"),
         ("usual_s", "f8"),
-    ]
+    ],
+    align=True,
 )
 _ENTRY = np.dtype([("key", "u8"), ("cell", "i8")])  # of the hash table that finds a cell
 
@@ -256,7 +258,7 @@ def _add(
     witness's delay depends on all that it drove in the area and slot. So its old delay is taken out
     of the sums, its cell is updated, and its new delay is put in.
     """
-    keys = table["key"]
+    keys, touched, count = table["key"], np.empty(len(votes), np.int64), 0
     for vote in votes:
         column, segment = vote["slot"] - first_slot, vote["segment"]
         if column < 0:
@@ -270,11 +272,16 @@ def _add(
             cell, entry["key"], entry["cell"], filled = cells[filled], key, filled, filled + 1
             cell["vehicle"], cell["area"] = 0 if vote["count"] else witness, area[segment]
             cell["column"], cell["taken_s"], cell["usual_s"] = column, 0, 0
+            cell["is_counted"] = True
         cell = cells[entry["cell"]]
-        _count(cell, -1.0, sums)
+        if cell["is_counted"]:
+            _count(cell, -1.0, sums)
+            cell["is_counted"], touched[count], count = False, entry["cell"], count + 1
         cell["taken_s"] += sign * times * exp(vote["log_time"])
         cell["usual_s"] += sign * times * exp(vote["log_usual"] + level[segment])
-        _count(cell, 1.0, sums)
+    for row in touched[:count]:
+        _count(cells[row], 1.0, sums)
+        cells[row]["is_counted"] = True
     return filled
 
 

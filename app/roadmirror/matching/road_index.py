@@ -190,10 +190,12 @@ def _below_a_street(pieces: Pieces, deep: Ints, in_the_open: Bools, speed_kmh: F
 @kernel
 def _pairs_near(pieces: Pieces, middle: Floats, some: Ints) -> Ints:
     """``(pairs, 2)``: each of some pieces, with each that may lie within a cell's side of it."""
-    pairs = [(0, 0)][:0]
+    pairs = [0][:0]  # Numba takes an empty list's type from such an example.
     for piece in some:
         for row in rows_near(pieces, middle[piece, 1], CELL_M):
-            pairs += [(piece, near) for near in pieces_near(pieces, row, middle[piece, 0], CELL_M)]
+            for near in pieces_near(pieces, row, middle[piece, 0], CELL_M):
+                pairs.append(piece)
+                pairs.append(near)
     return np.array(pairs).reshape(-1, 2)
 
 

@@ -26,7 +26,7 @@ from tests.servers import Server
 
 OURS, MLD, CH = "roadmirror", "OSRM, MLD", "OSRM, CH"
 # By points: how many tables are timed, and the most that one may take of MLD's time.
-TABLES = {25: (15, 0.5), 100: (7, 0.3), 1000: (1, 0.25)}
+TABLES = {25: (25, 0.5), 100: (25, 0.3), 1000: (1, 0.25)}
 ROUTE_TARGET = 2
 CYCLE_S, CYCLES, ROUTES_A_CYCLE = 60, 50, 5
 LATER_S = {"in 30 minutes": 1800, "tomorrow": 86_400}

@@ -30,8 +30,9 @@ _MAX_LAG_ERRORS = 8.0
 # a fast road, whose ramps and loops are long, a share of its speed stands for town speed.
 _WINDING_RATIO = 1.3
 _DETOUR_MPS, _DETOUR_SPEED_SHARE = 10.0, 0.75
-_BUCKETS, _BUCKET_COST = 2048, 128.0  # the queue's size, and the range of costs in each bucket
+_BUCKETS, _BUCKET_COST = 8192, 32.0  # the queue's size, and the range of costs in each bucket
 _ROUNDING_COST = 2  # the most by which rounding can lower the cost of a path's last segment
+_u32 = np.uint32
 
 # A hypothesis is the best path that ends at one candidate. Those of a trace share their beginnings,
 # so they form a tree. A node is (parent, segment, waypoint, candidate). Its waypoint is -1 if it
@@ -228,7 +229,7 @@ def _stay(turns: TurnTable, lattice: _Lattice, w: int, alive: _Hypotheses) -> fl
     for k in range(MAX_CANDIDATES):
         segment, offset_m = lattice.segment[w, k], lattice.offset_m[w, k]
         alive.cost[new, k], alive.segment[new, k] = np.inf, segment
-        for j in range(MAX_CANDIDATES):
+        for j in range(MAX_CANDIDATES if segment >= 0 else 0):
             if alive.segment[old, j] != segment or alive.cost[old, j] == np.inf:
                 continue
             ahead_m = offset_m - alive.furthest_m[old, j]
@@ -265,28 +266,33 @@ def _search(
         alive.entering_cost[k], least = np.inf, min(least, alive.cost[old, k])
         if lattice.segment[w, k] >= 0:
             labels[lattice.segment[w, k]]["candidate_of"] = w
-    rate = turns.least_cost_per_m
+    east_m, north_m = lattice.position[w, 0], lattice.position[w, 1]
+    most_m_per_cost = 1 / turns.least_cost_per_m
     most_cost, most_estimate = _bounds(turns, lattice, w, alive, best)
     added, taken, bucket = _set_out(turns, lattice, w, alive, queue, least), 0, 0
     while taken < added:
         path, bucket = pop(queue.buckets, bucket)
         taken += 1
-        cost, length_m, origin = queue.cost[path], queue.length_m[path], queue.origin[path]
+        at = _u32(path)  # Unsigned indexes spare Numba's check for negative ones.
+        cost, length_m, origin = queue.cost[at], queue.length_m[at], queue.origin[at]
         if cost >= most_cost:
             break
         left = origin if origin >= 0 else alive.segment[old, -1 - origin]
-        for turn in turns.turn[turns.first_turn[left] : turns.first_turn[left + 1]]:
+        for row in range(turns.first_turn[_u32(left)], turns.first_turn[_u32(left + 1)]):
+            turn = turns.turn[_u32(row)]
             segment, entry_cost = turn["segment"], cost + turn["cost"]
-            label = labels[np.uint32(segment)]
+            label = labels[_u32(segment)]
             if label["waypoint"] == w and label["cost"] <= entry_cost:
                 continue
             label["waypoint"], label["cost"], label["previous"] = w, entry_cost, origin
             exit_cost, exit_m = entry_cost + turn["whole_cost"], length_m + turn["length_m"]
-            left_m = _left_m(lattice, w, turn["end_x"], turn["end_y"])
-            if exit_m + left_m <= limit_m and exit_cost + rate * left_m < most_estimate:
+            # The path goes on if the waypoint lies within what is left of its length and its cost.
+            x, y = east_m - turn["end_x"], north_m - turn["end_y"]
+            room_m = min(limit_m - exit_m, (most_estimate - exit_cost) * most_m_per_cost)
+            if x * x + y * y <= room_m * abs(room_m):
                 _add(queue, added, least, exit_cost, exit_m, segment)
                 added += 1
-                prefetch(turns.turn, turns.first_turn[np.uint32(segment)])
+                prefetch(turns.turn, turns.first_turn[_u32(segment)])
             if label["candidate_of"] == w:
                 cost_per_m = turns.cost_per_m[segment]
                 cost_to = _enter(lattice, w, alive, segment, entry_cost, length_m, cost_per_m)
@@ -376,23 +382,21 @@ def _left_m(lattice: _Lattice, w: int, end_x: float, end_y: float) -> float:
 @borrowing
 def _bucket(extra_cost: float) -> int:
     """The queue's bucket for a path that costs this much more than the cheapest hypothesis."""
-    return int(min(max(extra_cost / _BUCKET_COST, 0.0), _BUCKETS - 1))
+    return int(min(max(extra_cost * (1 / _BUCKET_COST), 0.0), _BUCKETS - 1))
 
 
 @borrowing
 def _add(queue: _Queue, path: int, least: float, cost: float, length_m: float, origin: int) -> None:
     """Queue a path in the unused row ``path``. ``least`` is the cost of the first bucket."""
     bucket = _bucket(cost - least)
-    before, after = END, queue.buckets.first[bucket]
+    before, after = END, queue.buckets.first[_u32(bucket)]
     while after != END:
-        if (cost, length_m, origin) < (
-            queue.cost[after],
-            queue.length_m[after],
-            queue.origin[after],
-        ):
+        at = _u32(after)
+        if (cost, length_m, origin) < (queue.cost[at], queue.length_m[at], queue.origin[at]):
             break
-        before, after = after, queue.buckets.later[after]
-    queue.cost[path], queue.length_m[path], queue.origin[path] = cost, length_m, origin
+        before, after = after, queue.buckets.later[at]
+    at = _u32(path)
+    queue.cost[at], queue.length_m[at], queue.origin[at] = cost, length_m, origin
     insert(queue.buckets, bucket, before, path)
 
 

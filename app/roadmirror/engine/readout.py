@@ -83,7 +83,10 @@ def estimate(model: Model, known: Known, segments: Ints, slots: ArrayLike) -> Es
         else:
             _estimate(known, _layers(model), asked, run.start, run.stop, columns, source)
 
-    on_cores(fill, runs_of(size, _ON_ONE_CORE))
+    if size > _ON_ONE_CORE:
+        on_cores(fill, runs_of(size, _ON_ONE_CORE))
+    else:
+        fill(slice(0, size))
     return Estimates._make([*columns, source])
 
 

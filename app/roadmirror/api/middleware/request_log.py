@@ -1,5 +1,6 @@
 """A count, a duration and a log line for each request."""
 
+import asyncio
 import logging
 import time
 
@@ -30,21 +31,15 @@ class RequestRecorder:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started = time.perf_counter()
-        unrecorded: list[tuple[int, float]] = []
 
         async def recording_send(message: Message) -> None:
-            """It records after the first of the body has gone, so that no client waits for that."""
             if message["type"] == "http.response.start":
-                unrecorded.append((message["status"], time.perf_counter() - started))
+                # The event loop writes the answer out first, so that no client waits for this.
+                answer = scope, message["status"], time.perf_counter() - started
+                asyncio.get_running_loop().call_soon(self._record, *answer)
             await send(message)
-            if unrecorded and message["type"] == "http.response.body":
-                self._record(scope, *unrecorded.pop())
 
-        try:
-            await self._app(scope, receive, recording_send)
-        finally:
-            if unrecorded:
-                self._record(scope, *unrecorded.pop())
+        await self._app(scope, receive, recording_send)
 
     def _record(self, scope: Scope, status: int, seconds: float) -> None:
         route = getattr(scope.get("route"), "path_format", "none")

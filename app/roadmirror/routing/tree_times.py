@@ -1,5 +1,6 @@
 """Times all the paths of a search tree at once, by carrying a trip's sums from leg to leg."""
 
+import mmap
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,13 @@ class _Kept(NamedTuple):
 
     @classmethod
     def blank(cls, slots: int, size: int) -> "_Kept":
-        return cls(np.empty((slots, size, _COLUMNS), np.float32), np.zeros((slots, size), np.bool_))
+        """Only the pages that the trees reach take memory.
+
+        NumPy would ask for huge pages, and to clear those can take half as long as a small table.
+        """
+        pages = mmap.mmap(-1, 4 * slots * size * _COLUMNS + 1, access=mmap.ACCESS_COPY)
+        expected = np.ndarray((slots, size, _COLUMNS), np.float32, pages)
+        return cls(expected, np.zeros((slots, size), np.bool_))
 
 
 _NONE_KEPT = _Kept.blank(0, 0)

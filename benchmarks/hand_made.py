@@ -63,11 +63,36 @@ def take_out(part: str) -> None:
         perceptron._multiply = multiply
 
 
-def first_cycle(folder: str) -> None:
+def first_route(folder: str) -> None:
     from roadmirror.engine.engine import Engine
     from roadmirror.model.store import ModelStore
+    from roadmirror.routing.routes import Planner
 
-    Engine(ModelStore(Path(folder)).load()).cycle(0).at(0)
+    model = ModelStore(Path(folder)).load()
+    Planner(Engine(model).cycle(0)).between(*map(tuple, model.network.bounds[[0, -1], :2].tolist()))
+
+
+def compare_starts(rounds: int = 15) -> None:
+    """The two parts that bear on starting alone. They take turns, since the machine drifts."""
+    import numpy as np
+
+    from benchmarks.simulated_city import city_store
+
+    store, variants = city_store(SMALL).path, ("ours", "cache", "wrappers")
+    shutil.rmtree(CACHES, ignore_errors=True)
+    seconds = np.array(
+        [[run(each, "first_route", store)[0] for each in variants] for _ in range(1 + rounds)]
+    )
+    ratios = seconds / seconds[:, :1]
+    print_table(
+        "Processor time to the first route, over that of the package as it is, which takes "
+        f"{seconds[0, 0]:.0f} s and {np.median(seconds[1:, 0]):.2f} s",
+        ["Variant", "A first start", "A later start"],
+        [
+            [VARIANTS[each], f"{ratios[0, at]:.2f}", f"{np.median(ratios[1:, at]):.2f}"]
+            for at, each in enumerate(variants)
+        ],
+    )
 
 
 def cycles(folder: str) -> None:
@@ -88,22 +113,23 @@ def run(variant: str, work: str, store: Path) -> tuple[float, str]:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before_s, printed
 
 
-def compare_kernels() -> None:
+def compare_kernels(rounds: int = 3) -> None:
+    """The parts that bear on a cycle. Each figure is the least of some rounds."""
+    import numpy as np
+
     from benchmarks.simulated_city import city_store
 
-    small, large, figures = city_store(SMALL).path, city_store(LARGE).path, {}
+    store, variants = city_store(LARGE).path, ("ours", "references", "prefetch", "logs", "blas")
     shutil.rmtree(CACHES, ignore_errors=True)
-    for variant in VARIANTS:
-        first_s, *later_s = (run(variant, "first_cycle", small)[0] for _ in range(4))
-        figures[variant] = first_s, min(later_s), *json.loads(run(variant, "cycles", large)[1])
-    ours = figures["ours"]
+    runs = [[json.loads(run(each, "cycles", store)[1]) for each in variants] for _ in range(rounds)]
+    seconds = np.min(runs, axis=0)
     print_table(
         "Processor time, over that of the package as it is, which takes "
-        + ", ".join(f"{seconds:.3g} s" for seconds in ours),
-        ["Variant", "A first start", "A later start", "A cycle", "News within a slot"],
+        + " and ".join(f"{1000 * each:.1f} ms" for each in seconds[0]),
+        ["Variant", "A cycle", "News within a slot"],
         [
-            [VARIANTS[variant], *(f"{a / b:.2f}" for a, b in zip(own, ours, strict=True))]
-            for variant, own in figures.items()
+            [VARIANTS[variant], *(f"{ratio:.2f}" for ratio in own / seconds[0])]
+            for variant, own in zip(variants, seconds, strict=True)
         ],
     )
 
@@ -149,11 +175,13 @@ def compare_descent() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["kernels", "descent"])
+    parser.add_argument("--only", choices=["starts", "kernels", "descent"])
     only = parser.parse_args().only
-    if only != "descent":
+    if only in (None, "starts"):
+        compare_starts()
+    if only in (None, "kernels"):
         compare_kernels()
-    if only != "kernels":
+    if only in (None, "descent"):
         if importlib.util.find_spec("torch"):
             compare_descent()
         else:

@@ -1,7 +1,7 @@
 """What lets a compiled loop run on vector instructions: a log, an exp, and aligned memory.
 
 The C library's log and exp are calls, which keep a loop from using those instructions, and make
-a cycle take 1.6 times as long. These two are plain float32 arithmetic, good to about 3e-7.
+a cycle take 1.4 times as long. These two are plain float32 arithmetic, good to about 3e-7.
 """
 
 import numpy as np
@@ -19,7 +19,8 @@ _LINE_BYTES = 64  # of the processor's cache, and of its widest vector
 def aligned_rows(rows: int, columns: int) -> Floats:
     """An empty float32 table that starts on a cache line. Numba's own may start halfway along one.
 
-    If ``columns`` is a multiple of 16, no vector straddles two lines, which saves a quarter.
+    If ``columns`` is a multiple of 16, no vector straddles two lines, which saves a quarter of
+    the time in which a perceptron multiplies.
     """
     spare = np.empty(rows * columns + _LINE_BYTES // 4, np.float32)
     first = -np.int64(spare.ctypes.data) % _LINE_BYTES // 4

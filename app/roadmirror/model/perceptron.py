@@ -103,8 +103,8 @@ def _multiply(weights: Floats, units: Floats, biases: Floats, sums: Floats) -> N
     """Write ``weights @ units`` plus each row's bias to ``sums``.
 
     ``weights`` is ``(outputs, inputs)``, both in whole tiles, and ``units`` is ``(inputs, cases)``.
-    Four rows of a tile's weights stay in registers while the cases go by. On matrices this small,
-    that is over twice as fast as BLAS.
+    Four rows of a tile's weights stay in registers while the cases go by. With BLAS, which is slow
+    on matrices this small, a cycle takes a sixth longer.
     """
     for row in range(0, len(sums), 4):
         a, b, c, d = sums[row], sums[row + 1], sums[row + 2], sums[row + 3]

@@ -32,8 +32,8 @@ CYCLE_S, CYCLES, ROUTES_A_CYCLE = 60, 50, 5
 LATER_S = {"in 30 minutes": 1800, "tomorrow": 86_400}
 SHORT_CUT_S = 10
 # Every server has been idle this long when it is asked, since a request after a pause meets cold
-# caches and takes twice as long. The pause also lets the last server finish its checkpoint. It is no
-# multiple of the 0.2 s at which ours polls its log, or each first request would meet a poll.
+# caches and takes twice as long. The pause also lets the last server finish its checkpoint. It is
+# no multiple of the 0.2 s at which ours polls its log, or each first request would meet a poll.
 PAUSE_S = 0.3
 CITIES = {"san_francisco": san_francisco, "toronto": toronto}
 

@@ -60,6 +60,12 @@ def test_a_mild_delay_that_may_be_luck_at_the_lights_is_no_jam(fleet_model, stre
     assert Watch(fleet_model).at(0, passing) == ()
 
 
+def test_a_long_stretch_of_mild_delay_does_not_hide_a_queue_within_it(fleet_model, town, street):
+    mild = crawl(fleet_model, np.delete(street[:14], [6, 7]), NOON_MS, 6, 1.1)
+    (jam,) = Watch(fleet_model).at(0, mild, crawl(fleet_model, street[6:8], NOON_MS, 6))
+    assert set(town.ids_of(street[6:8])) <= set(jam.segment_ids)
+
+
 def test_sensors_alone_make_a_jam_but_one_lone_vehicles_reading_does_not(town_model, street):
     time_ms = NOON_MS + MINUTE_MS
     assert Watch(town_model).at(2, readings(town_model, street[:1], time_ms, 10)) == ()

@@ -55,3 +55,17 @@ def test_stretches_are_in_driving_order_and_may_bridge_one_short_gap():
     assert [rows.tolist() for rows in streets.stretches(chosen)] == [[1, 0], [3], [6]]
     bridged = streets.stretches(streets.with_short_gaps(chosen))
     assert [rows.tolist() for rows in bridged] == [[3, 2, 1, 0], [6]]
+
+
+def test_a_stretch_is_lengthened_at_both_ends_along_its_own_street():
+    streets = drawn(
+        ("Main St", [(x, 0) for x in range(10)]), ("Side St", [(4, 0), (4, 1), (4, 2)])
+    ).streets
+    chosen = np.arange(11) == 3
+
+    def lengthened(allowed, most):
+        return np.flatnonzero(streets.lengthened(chosen, np.array(allowed), most)).tolist()
+
+    assert lengthened(range(11), 2) == [1, 2, 3, 4, 5]
+    assert lengthened(range(11), 20) == list(range(9))
+    assert lengthened([0, 2, 4, 5, 7], 20) == [2, 3, 4, 5]

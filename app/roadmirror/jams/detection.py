@@ -1,14 +1,16 @@
 """Finding the stretches that are slower than usual in one snapshot.
 
-The predicted times say where a stretch runs. It is a jam if the next vehicles are more likely than
-not to find it slow, and if enough witnesses have. That chance is a logistic regression, fitted on
-held-out days of a taxi fleet's history to what other taxis met in the next quarter of an hour.
+The predicted times say where a stretch runs. It is a jam if the next vehicles are likely to find it
+slow, and if enough witnesses have. That chance is a logistic regression, fitted on held-out days of
+a taxi fleet's history to what other taxis met in the next quarter of an hour. A long queue is
+listed at a lower chance than a mild delay, since more is lost by missing it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import logit
 
 from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.engine.snapshot import Snapshot
@@ -27,16 +29,21 @@ class _Bar(NamedTuple):
 
 # A ratio is a mean time over the usual one.
 _SEGMENT_RATIO = _Bar(1.15, 1.13)  # to be part of a stretch
+# A queue's ends move, so a stretch takes in a few segments at each end that are only a little slow.
+_END_RATIO, _END_SEGMENTS = 1.06, 3
+_CORE_RATIO = 1.4  # to be part of a stretch's core
 _LASTING_MS = 15 * MINUTE_MS  # A sensor's forecast this far ahead must be slow too.
 _WORST_RATIO = _Bar(1.25, 1.15)  # of a stretch's slowest segment
 _DELAY_S = _Bar(20.0, 16.0)  # Less is worth nobody's attention, however sure it is.
-_CHANCE = _Bar(0.5, 0.45)  # that the next vehicles take a quarter longer than usual
-# The log-odds of that chance are a constant, plus these weights on:
-_LOG_ODDS_CONSTANT = -3.4
-_OF_RATIO = 1.85  # the log of the stretch's ratio,
-_OF_WORST_SEEN = 1.1  # the log of the worst ratio that witnesses lately saw on any of its segments,
-_OF_USUAL_TIME = 0.4  # the log of its usual seconds, since a long stretch evens out luck at lights,
-_OF_INCOMING, _MOST_INCOMING = 0.6, 2.0  # and the log-odds that BP's messages bring it.
+_CHANCE = _Bar(0.65, 0.6)  # that the next vehicles take a quarter longer than usual
+# Each factor of e in ``1 + queue_s / _QUEUE_UNIT_S`` lowers the log-odds of that bar by this much.
+_QUEUE_ALLOWANCE, _QUEUE_UNIT_S = 0.3, 10.0
+# The log-odds of the chance are a constant, plus these weights on:
+_LOG_ODDS_CONSTANT = -4.2
+_OF_RATIO = 2.4  # the log of the stretch's predicted ratio,
+_OF_MINUTES, _OF_HOUR = 0.65, 1.5  # the logs of the ratios that its own witnesses met,
+_OF_USUAL_TIME = 0.55  # the log of its usual seconds, as a long stretch evens out luck at lights,
+_OF_INCOMING, _MOST_INCOMING = 0.95, 2.0  # and the log-odds that BP's messages bring it.
 _CITY_RATIO = _Bar(1.25, 1.15)  # of the median segment
 # A slowdown is uneven, so that many streets are slower than the median one. A street must therefore
 # stand out from the city by as much again as the city's ratio exceeds this.
@@ -73,7 +80,7 @@ def find_slow_stretches(
         sample = np.sort(now.factor[:: len(network) // _MEDIAN_SAMPLE + 1])
         city_ratio = max(float(sample[len(sample) // 2]), 1.0)
 
-    rows = np.flatnonzero((now.factor >= _SEGMENT_RATIO.to_go_on * city_ratio) & ~closed)
+    rows = np.flatnonzero((now.factor >= _END_RATIO * city_ratio) & ~closed)
     lasting = _lasting_ratios(snapshot, votes, rows)
     least = city_ratio * np.where(jammed[rows], _SEGMENT_RATIO.to_go_on, _SEGMENT_RATIO.to_begin)
     slow = np.zeros(len(network), bool)
@@ -81,8 +88,17 @@ def find_slow_stretches(
 
     findings = []
     if slow.any():
-        slow = network.streets.with_short_gaps(slow) & ~closed
-        findings += _street_findings(snapshot, votes, slow, lasting, city_ratio, min_vehicles)
+        streets = network.streets
+        judge = partial(_street_findings, snapshot, votes, lasting, city_ratio, min_vehicles)
+        ends = rows[lasting[rows] >= _END_RATIO * city_ratio]
+        whole = streets.lengthened(streets.with_short_gaps(slow) & ~closed, ends, _END_SEGMENTS)
+        findings = judge(whole)
+        # A long stretch of mild delay must not hide a queue within it, so cores are judged alone.
+        cores = slow & (lasting >= _CORE_RATIO * city_ratio)
+        for finding in findings:
+            cores[finding.rows] &= not finding.is_strong
+        if cores.any():
+            findings = _without_overlaps(findings + judge(streets.with_short_gaps(cores) & ~closed))
     if city_ratio >= _CITY_RATIO.to_go_on:
         findings += _city_finding(snapshot, votes, closed, city_ratio, min_vehicles)
     return findings
@@ -106,10 +122,10 @@ def _lasting_ratios(snapshot: Snapshot, votes: Votes, rows: Ints) -> Floats:
 def _street_findings(
     snapshot: Snapshot,
     votes: Votes,
-    slow: Bools,
     lasting: Floats,
     city_ratio: float,
     min_vehicles: int,
+    slow: Bools,
 ) -> list[Finding]:
     """Those stretches of the ``slow`` segments that are bad enough, and have enough witnesses."""
     now, (rows, bounds) = snapshot.at(0), snapshot.model.network.streets.chained(slow)
@@ -125,15 +141,17 @@ def _street_findings(
         return []
     stretches = [rows[bounds[number] : bounds[number + 1]] for number in bad]
     heard = hear_witnesses(snapshot, votes, stretches, city_ratio, min_vehicles)
-    chance = expit(
+    log_odds = (
         _LOG_ODDS_CONSTANT
         + _OF_RATIO * np.log(lasting_s[bad] / usual_s[bad] / standing_out)
-        + _OF_WORST_SEEN * np.log(heard.worst_ratio)
+        + _OF_MINUTES * heard.minutes_log_ratio
+        + _OF_HOUR * heard.hour_log_ratio
         + _OF_USUAL_TIME * np.log(usual_s[bad])
         + _OF_INCOMING * (told_s[bad] / usual_s[bad]).clip(-_MOST_INCOMING, _MOST_INCOMING)
     )
+    log_odds += _QUEUE_ALLOWANCE * np.log1p(heard.queue_s / _QUEUE_UNIT_S)
     is_strong = (worst[bad] >= _WORST_RATIO.to_begin) & (delay_s[bad] >= _DELAY_S.to_begin)
-    is_strong &= chance >= _CHANCE.to_begin
+    is_strong &= log_odds >= logit(_CHANCE.to_begin)
     return [
         Finding(
             kind="street",
@@ -145,8 +163,18 @@ def _street_findings(
             is_strong=bool(is_strong[at]),
         )
         for at, number in enumerate(bad)
-        if heard.is_enough[at] and chance[at] >= _CHANCE.to_go_on
+        if heard.is_enough[at] and log_odds[at] >= logit(_CHANCE.to_go_on)
     ]
+
+
+def _without_overlaps(findings: list[Finding]) -> list[Finding]:
+    """Of findings that share a segment, keep a strong one before a weak one, and else the first."""
+    kept, taken = [], set[int]()
+    for finding in sorted(findings, key=lambda finding: not finding.is_strong):
+        if taken.isdisjoint(rows := finding.rows.tolist()):
+            kept.append(finding)
+            taken.update(rows)
+    return kept
 
 
 def _city_finding(

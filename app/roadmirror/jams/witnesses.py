@@ -13,9 +13,18 @@ SLOW_RATIO = 1.1
 # Slow witnesses are counted over so many minutes, and the newest must be of the last so many.
 # Each time is at least two slots.
 _COUNTED_MIN, _FRESH_MIN, _FEWEST_SLOTS = 90, 30, 2
-_FADE_MIN = 30  # A vote's weight in a segment's ratio falls by a factor of e in this time.
-_PRIOR_VOTES = 1.5  # That ratio is shrunk as if so many more votes had found the road as usual.
-_MOST_RATIO = 4  # One vehicle that stopped counts for no more than this.
+_QUEUE_RATIO = 1.5  # Time beyond this multiple of the usual is taken as time spent in a queue.
+_MOST_RATIO = 5  # One vehicle that stopped counts for no more than this.
+
+
+class _Memory(NamedTuple):
+    """How a segment's votes are averaged."""
+
+    fade_min: float  # A vote's weight falls by a factor of e in this time.
+    prior_votes: float  # So many more votes are taken to have found the road as usual.
+
+
+_LAST_MINUTES, _LAST_HOUR = _Memory(10, 0.5), _Memory(60, 1.5)
 
 
 class Testimony(NamedTuple):
@@ -23,7 +32,9 @@ class Testimony(NamedTuple):
 
     is_enough: Bools  # Enough vehicles were slow, and one of them lately.
     evidence_ms: Ints  # when the newest slow witness was there
-    worst_ratio: Floats  # of the time that witnesses lately took to the usual, on any one segment
+    minutes_log_ratio: Floats  # of the witnesses' time to the usual, over the last minutes
+    hour_log_ratio: Floats  # the same over the last hour
+    queue_s: Floats  # the time that a witness of the last minutes spent in a queue
 
 
 def hear_witnesses(
@@ -43,11 +54,17 @@ def hear_witnesses(
     taken_s = np.exp(held["log_time"])
     expected_s = city_ratio * np.exp(held["log_usual"] + snapshot.evidence.level[held["segment"]])
 
-    weight = np.exp(-age_slots * slot_min / _FADE_MIN)
-    excess = np.bincount(place, weight * (np.minimum(taken_s / expected_s, _MOST_RATIO) - 1))
-    excess = excess / (np.bincount(place, weight) + _PRIOR_VOTES)
-    worst_ratio = np.ones(count)
-    np.maximum.at(worst_ratio, stretch_of_row[: len(excess)], 1 + excess)
+    usual_s = snapshot.present.mean_s[rows] / snapshot.present.factor[rows]
+
+    def total_s(by_vote: Floats, memory: _Memory) -> Floats:
+        """For each stretch, the sum of its segments' usual seconds times their mean value."""
+        weight = np.exp(-age_slots * slot_min / memory.fade_min)
+        weights = np.bincount(place, weight, len(rows)) + memory.prior_votes
+        means = np.bincount(place, weight * by_vote, len(rows)) / weights
+        return np.bincount(stretch_of_row, usual_s * means).astype(float)
+
+    ratio = np.minimum(taken_s / expected_s, _MOST_RATIO)
+    log_ratio, whole_s = np.log(ratio), np.bincount(stretch_of_row, usual_s)
 
     counted = age_slots <= max(_COUNTED_MIN / slot_min, _FEWEST_SLOTS)
     lost_s = taken_s - SLOW_RATIO * expected_s
@@ -63,7 +80,13 @@ def hear_witnesses(
     np.maximum.at(evidence_ms, of_stretch, slot * model.slot_ms)
     fresh_slots = max(_FRESH_MIN / slot_min, _FEWEST_SLOTS)
     is_fresh = snapshot.slot - evidence_ms // model.slot_ms <= fresh_slots
-    return Testimony((slow_vehicles >= min_vehicles) & is_fresh, evidence_ms, worst_ratio)
+    return Testimony(
+        is_enough=(slow_vehicles >= min_vehicles) & is_fresh,
+        evidence_ms=evidence_ms,
+        minutes_log_ratio=total_s(log_ratio, _LAST_MINUTES) / whole_s,
+        hour_log_ratio=total_s(log_ratio, _LAST_HOUR) / whole_s,
+        queue_s=total_s(np.maximum(ratio - _QUEUE_RATIO, 0), _LAST_MINUTES),
+    )
 
 
 def _votes_on(votes: Votes, rows: Ints) -> tuple[np.ndarray, Ints]:

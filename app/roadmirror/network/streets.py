@@ -100,6 +100,17 @@ class Streets:
         bridged[gaps[chosen[self.onward[gaps]]]] = True
         return bridged
 
+    def lengthened(self, chosen: Bools, allowed: Ints, most: int) -> Bools:
+        """Add up to ``most`` of the ``allowed`` rows at each end of a mask's stretches."""
+        # The spare last place stands for -1, where a street ends.
+        grown, entered = np.append(chosen, False), np.zeros(len(chosen) + 1, np.bool_)
+        added = np.flatnonzero(chosen)
+        for _ in range(most):
+            entered[self.onward[added]] = True
+            added = allowed[entered[allowed] | grown[self.onward[allowed]]]
+            grown[added] = True
+        return grown[:-1]
+
     def _street_met(self, row: int, end: int) -> str | None:
         """A street at the segment's start (0) or end (1). Unnamed roads are followed to one."""
         names = self.segments["name"]

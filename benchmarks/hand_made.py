@@ -147,9 +147,9 @@ def compare_descent() -> None:
     def slopes(cases: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         return outputs - truth[cases].astype("f4")
 
-    train(inputs, (32, 16, OUTPUTS), slopes, steps=1, batch=1, weight_decay=0)
+    train(inputs.T.copy(), (32, 16, OUTPUTS), slopes, steps=1, batch=1, weight_decay=0)
     started_s = time.thread_time()
-    train(inputs, (32, 16, OUTPUTS), slopes, steps=STEPS, batch=BATCH, weight_decay=0.1)
+    train(inputs.T.copy(), (32, 16, OUTPUTS), slopes, steps=STEPS, batch=BATCH, weight_decay=0.1)
     ours_s, started_s = time.thread_time() - started_s, time.thread_time()
     import torch
     from torch import nn

@@ -31,7 +31,7 @@ def city_store(segments: int) -> ModelStore:
         # The couplings then have a mean of 0.17, as those calibrated on Los Angeles do.
         correlation = rng.uniform(0.1, 0.6, len(pairs)) + 0.3 * adjacent
         graph = ising_graph(spanning_forests(segments, pairs, correlation))
-        inputs, sizes = rng.normal(size=(CONTEXT, 99)).astype(np.float32), (32, 16, OUTPUTS)
+        inputs, sizes = rng.normal(size=(99, CONTEXT)).astype(np.float32), (32, 16, OUTPUTS)
         readout = train(inputs, sizes, lambda _, outputs: outputs, steps=1, batch=1, weight_decay=0)
         store.save(replace(calibrate(network, None, "UTC"), graph=graph, readout=readout))
     return store

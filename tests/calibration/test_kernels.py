@@ -81,6 +81,8 @@ def test_training_learns_a_function_and_says_nothing_far_from_its_cases():
     inputs = np.random.default_rng(0).uniform(-1, 1, (2, 5000)).astype(np.float32)
     truth = 1 + abs(inputs[0]) - inputs[1] / 2
     settings = {"steps": 600, "batch": 64, "weight_decay": 0.0, "members": 2}
-    learnt = train(inputs, (16, 8, 1), lambda cases, outputs: outputs - truth[cases], **settings)
+    learnt = train(
+        inputs.T.copy(), (16, 8, 1), lambda cases, outputs: outputs - truth[cases], **settings
+    )
     assert abs(learnt(inputs)[0] - truth).mean() < 0.02
     assert abs(learnt(inputs + np.float32([[9], [0]]))).max() < 0.03

@@ -10,7 +10,7 @@ from roadmirror.calibration.backtest import Backtest, leg_seconds
 from roadmirror.calibration.training import train
 from roadmirror.compiled import kernel
 from roadmirror.engine.readout import weigh
-from roadmirror.engine.terms import BASE, FACTS, TYPICAL_TIME, USUAL_MEAN, Inputs
+from roadmirror.engine.terms import BASE, TYPICAL_TIME, USUAL_MEAN, Inputs
 from roadmirror.model.model import Model
 from roadmirror.model.perceptron import Perceptron, in_blocks
 from roadmirror.model.readout_layout import MOST_WEIGHT, OUTPUTS, PIN, SUPPORT, TERMS
@@ -49,13 +49,13 @@ def fit_readout(played: Sequence[Backtest]) -> Perceptron | None:
 
 def _train_on_legs(played: Sequence[Backtest], some: slice) -> Perceptron:
     """Train the readout on what ``some`` of each backtest's legs took."""
-    context = np.hstack([each.inputs.context[:, some] for each in played])
-    by_case = _terms_and_facts(played, some, context.shape[1])
+    context = _by_case([[each.inputs.context] for each in played], some)
+    by_case = _by_case([[each.inputs.terms, each.inputs.facts] for each in played], some)
     seconds = np.concatenate([leg_seconds(each)[some] for each in played])
     terms, facts = by_case[:, :TERMS].T, by_case[:, TERMS:].T
     # A backtest seldom meets total silence, which a quiet night or a trip of tomorrow does.
-    terms[:, ::_SILENT_ONE_IN] = context[:TERMS, ::_SILENT_ONE_IN] = 0
-    context[PIN : SUPPORT + 1, ::_SILENT_ONE_IN] = 0
+    terms[:, ::_SILENT_ONE_IN] = context[::_SILENT_ONE_IN, :TERMS] = 0
+    context[::_SILENT_ONE_IN, PIN : SUPPORT + 1] = 0
     usual_s = np.exp(facts[USUAL_MEAN] + facts[BASE])
     # Most trips escape the rare long waits, so the mean is fitted to capped times, scaled back.
     capped_s = np.minimum(seconds, 3 * usual_s + 10)
@@ -80,11 +80,15 @@ def _train_on_legs(played: Sequence[Backtest], some: slice) -> Perceptron:
     return learnt
 
 
-def _terms_and_facts(played: Sequence[Backtest], some: slice, size: int) -> Floats:
-    """``(size, TERMS + FACTS)``: a row for each of some legs of each backtest."""
-    table, first = np.empty((size, TERMS + FACTS), np.float32), 0
-    for terms, _, facts in (each.inputs for each in played):
-        for blocks in zip(in_blocks(terms[:, some]), in_blocks(facts[:, some]), strict=True):
+def _by_case(groups: Sequence[Sequence[Floats]], some: slice) -> Floats:
+    """One table with a row for ``some`` of the legs of each group in turn.
+
+    A group's arrays are ``(columns, legs)``, and give their columns side by side.
+    """
+    size = sum(len(group[0].T[some]) for group in groups)
+    table, first = np.empty((size, sum(map(len, groups[0]))), np.float32), 0
+    for group in groups:
+        for blocks in zip(*(in_blocks(array[:, some]) for array in group), strict=True):
             rows = np.vstack(blocks).T
             table[first : first + len(rows)], first = rows, first + len(rows)
     return table
@@ -211,8 +215,9 @@ def fit_trip_correction(model: Model, played: Sequence[Backtest]) -> Perceptron:
         return np.vstack([pull * (1 - np.tanh(outputs[0]) ** 2), ends])
 
     steps, decay = np.clip(20 * len(slot) // 256, 200, 3000), min(_DECAY_TRIPS / len(slot), 10.0)
+    by_case = np.array(features.T, np.float32, order="C")
     learnt = train(
-        features, (*_HIDDEN_UNITS, 3), slopes, steps=steps, batch=256, weight_decay=decay, members=3
+        by_case, (*_HIDDEN_UNITS, 3), slopes, steps=steps, batch=256, weight_decay=decay, members=3
     )
     # However many trips a few days have, much of what they teach of the median is their own luck.
     share = min(len(np.unique(model.calendar.days(slot))) / _DAYS_TO_TRUST, 1)

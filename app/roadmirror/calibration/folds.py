@@ -36,7 +36,7 @@ class Folds:
         held_out = (day >= cut) & _can_be_folded(rows_by_day[:cut])
         number = np.cumsum(rows_by_day > 0)[day] - 1
         count = min(int(number[~held_out].max()) + 1, _MOST_FOLDS)
-        fold = np.where(held_out, count, number % count).astype(np.int32)
+        fold = np.where(held_out, count, number % count).astype(np.int8)
 
         day_type, hour = np.divmod(traversals.period // 2, DAY_PERIODS // 2)
         exact = _known_elsewhere(traversals.period // 2, fold)
@@ -61,6 +61,6 @@ def _known_elsewhere(hour: Ints, fold: Ints) -> Bools:
     The only Saturday of a history meets typical times that know no Saturday. Its trips would
     teach a correction that the final typical times, which do know it, have already made.
     """
-    cell = fold * PERIODS + hour
-    rows = np.bincount(cell, minlength=(fold.max() + 1) * PERIODS).reshape(-1, PERIODS)
+    cell = fold.astype(np.int16) * PERIODS + hour
+    rows = np.bincount(cell, minlength=(int(fold.max()) + 1) * PERIODS).reshape(-1, PERIODS)
     return np.asarray((rows <= (1 - _LEAST_KNOWN_SHARE) * rows.sum(axis=0)).ravel()[cell])

@@ -6,9 +6,10 @@
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,48 +62,86 @@ def calibrate(
     if history is None:
         return blank_model(network, calendar)
     progress = progress if progress and history.in_this_process else no_progress
-    model = history.run(partial(_calibrate, network, calendar, not slot_ms, effort, progress))
+    model = history.run(_Calibration(network, calendar, not slot_ms, effort, progress).run)
     return replace(model, network=network)
 
 
-def _calibrate(
-    network: Network,
-    calendar: Calendar,
-    infer_slot: bool,
-    effort: float,
-    progress: Progress,
-    rows: Observations,
-) -> Model:
-    """The work of ``calibrate``, which runs wherever the history lies."""
-    if not len(rows):
-        return blank_model(network, calendar)
-    progress("Fitting typical times", 0)
-    calendar = replace(calendar, slot_ms=slot_ms_of(rows)) if infer_slot else calendar
-    # A day that ran like a day off is learnt as one, but does not join the model's holidays.
-    days_off = unnamed_days_off(rows, calendar)
-    blank = blank_model(network, replace(calendar, holidays=calendar.holidays | {*days_off}))
-    traversals = Traversals.of(rows, blank)
-    del rows
-    folds = Folds.of(traversals)
-    fitter = TypicalFitter.of(blank, traversals, ~folds.held_out)
-    history = describe(traversals, len(network)) | {
-        "trips": len(fitter.trips),
-        "stops": int(fitter.stops.sum()),
-        "days_off": [date.fromordinal(day).isoformat() for day in days_off],
-    }
-    blank = replace(blank, summary=blank.summary | {"history": history})
+@dataclass(frozen=True, eq=False)
+class _Calibration:
+    """The work of ``calibrate``, which runs wherever the history lies.
 
-    models = _with_sharing(_fit_typical(blank, fitter, folds, progress), fitter, folds)
-    model, score = models[0], None
-    if folds.count and not model.learns_live:
-        model, score = _with_corrections(model, models[1:], fitter, folds, effort, progress)
-    parameters = {
-        "ignorance": model.means.ignorance,
-        "usual_range": model.variation.usual_range,
-        "error_correlation": model.variation.error_correlation,
-    }
-    found = {"edges": len(model.graph.edges), "held_out": score, "parameters": parameters}
-    return replace(model, calendar=calendar, summary=model.summary | found)
+    A history of millions of rows takes gigabytes, so each step lets go of what the next ones do not
+    need. ``functools.partial`` in place of this class would hold on to the rows until the end.
+    """
+
+    network: Network
+    calendar: Calendar
+    infer_slot: bool
+    effort: float
+    progress: Progress
+
+    def run(self, rows: Observations) -> Model:
+        network, calendar, progress = self.network, self.calendar, self.progress
+        if not len(rows):
+            return blank_model(network, calendar)
+        progress("Fitting typical times", 0)
+        calendar = replace(calendar, slot_ms=slot_ms_of(rows)) if self.infer_slot else calendar
+        # A day that ran like a day off is learnt as one, but does not join the model's holidays.
+        days_off = unnamed_days_off(rows, calendar)
+        blank = blank_model(network, replace(calendar, holidays=calendar.holidays | {*days_off}))
+        traversals = Traversals.of(rows, blank)
+        del rows
+        folds = Folds.of(traversals)
+        fitter = TypicalFitter.of(blank, traversals, ~folds.held_out)
+        trips, usable = fitter.trips, ~fitter.stops
+        history = describe(traversals, len(network)) | {
+            "trips": len(trips),
+            "stops": int(fitter.stops.sum()),
+            "days_off": [date.fromordinal(day).isoformat() for day in days_off],
+        }
+        blank = replace(blank, summary=blank.summary | {"history": history})
+        models = _fit_typical(blank, fitter, folds, progress)
+        del fitter
+
+        model, *by_fold = _with_sharing(models, traversals, usable, folds)
+        score = None
+        if folds.count and not model.learns_live:
+            rounds = plan_rounds(model, trips, usable, self.effort)
+            played, scored = _backtests(by_fold, rounds, folds, progress)
+            del rounds
+            traversals.forget_orders()
+            progress("Learning the corrections", 0)
+            model, score = self._corrected(model, by_fold, played, scored, trips, folds)
+            progress("Learning the corrections", 1)
+        parameters = {
+            "ignorance": model.means.ignorance,
+            "usual_range": model.variation.usual_range,
+            "error_correlation": model.variation.error_correlation,
+        }
+        found = {"edges": len(model.graph.edges), "held_out": score, "parameters": parameters}
+        return replace(model, calendar=calendar, summary=model.summary | found)
+
+    def _corrected(
+        self,
+        model: Model,
+        by_fold: list[Model],
+        played: list["_Played"],
+        scored: "_Scored | None",
+        trips: Trips,
+        folds: Folds,
+    ) -> tuple[Model, dict[str, Any] | None]:
+        """The model with what the backtests teach, and its score on the held-out days."""
+        lessons = [played, [each for each in played if not each.held_out]]
+        learnt, blind = in_threads(partial(_learn, model), lessons)
+        score = None
+        if scored:
+            score = Answers.of(replace(scored.backtest, model=blind(by_fold[-1]))).summary()
+            score |= {} if scored.coverage is None else {"coverage": scored.coverage}
+        model = learnt(model)
+        if model.trips and model.trips.correction:
+            detour = _detour(list(map(learnt, by_fold)), trips, folds, self.effort)
+            model = model.varied(trips=replace(model.trips, detour=detour))
+        return model, score
 
 
 def _fit_typical(
@@ -128,14 +167,18 @@ def _fit_typical(
     return models
 
 
-def _with_sharing(models: list[Model], fitter: TypicalFitter, folds: Folds) -> list[Model]:
+def _with_sharing(
+    models: list[Model], traversals: Traversals, usable: Bools, folds: Folds
+) -> list[Model]:
     """Give those models their shapes, their variation and their graphs."""
-    traversals, whole = fitter.traversals, models[0]
-    used = (traversals.counts & folds.fair & ~fitter.stops)[traversals.by_segment]
+    whole = models[0]
+    used = (traversals.counts & folds.fair & usable)[traversals.by_segment]
     order = traversals.by_segment[used]
     by_row: list[np.ndarray] = [*vars(traversals.rows).values(), folds.fold]
-    *columns, fold = in_threads(lambda column: column.take(order), by_row)
+    *columns, fold = in_threads(methodcaller("take", order), by_row)
     rows = Observations(*columns)
+    del order
+    traversals.forget_orders()
 
     def out_of_fold(column: str) -> np.ndarray:
         values = np.empty(len(rows), np.float32)
@@ -190,16 +233,17 @@ class _Played(NamedTuple):
     held_out: bool
 
 
-def _with_corrections(
-    model: Model,
-    by_fold: list[Model],
-    fitter: TypicalFitter,
-    folds: Folds,
-    effort: float,
-    progress: Progress,
-) -> tuple[Model, dict[str, Any] | None]:
-    """The model with what a backtest teaches, and its score on the held-out days."""
-    rounds = plan_rounds(model, fitter.trips, ~fitter.stops, effort)
+class _Scored(NamedTuple):
+    """The backtest of the held-out cases, and the sensors' coverage if the cases are readings."""
+
+    backtest: Backtest
+    coverage: float | None
+
+
+def _backtests(
+    by_fold: list[Model], rounds: Sequence[Round], folds: Folds, progress: Progress
+) -> tuple[list[_Played], _Scored | None]:
+    """Play each round's cases on the models that were fitted without their days."""
     jobs: list[_Job] = []
     for each in rounds:
         for number, unseen in enumerate(by_fold):
@@ -215,24 +259,11 @@ def _with_corrections(
     scored = _scored_round(rounds, folds.held_out)
     every = [*jobs, _Job(by_fold[-1], scored)] if scored else jobs
     tests = _play(every, progress)
-
-    progress("Learning the corrections", 0)
     played = [
         _Played(test, job.teaches_trips, job.held_out)
         for job, test in zip(jobs, tests, strict=False)
     ]
-    lessons = [played, [each for each in played if not each.held_out]]
-    learnt, blind = in_threads(partial(_learn, model), lessons)
-    score = None
-    if scored:
-        score = Answers.of(replace(tests[-1], model=blind(by_fold[-1]))).summary()
-        score |= {} if scored.coverage is None else {"coverage": scored.coverage}
-    model = learnt(model)
-    if model.trips and model.trips.correction:
-        detour = _detour(list(map(learnt, by_fold)), fitter.trips, folds, effort)
-        model = model.varied(trips=replace(model.trips, detour=detour))
-    progress("Learning the corrections", 1)
-    return model, score
+    return played, scored and _Scored(tests[-1], scored.coverage)
 
 
 def _play(jobs: Sequence[_Job], progress: Progress) -> list[Backtest]:

@@ -56,7 +56,7 @@ class RoadPrior:
         truth, size = slowness[rows], np.sqrt(weight[rows] * model.free_flow_s[rows])
         size /= size.mean()
         perceptron = train(
-            inputs,
+            np.array(inputs.T, np.float32, order="C"),
             (32, 16, 1),
             lambda cases, outputs: size[cases] * np.clip(outputs - truth[cases], -0.5, 0.5),
             steps=int(np.clip(len(rows) / 30, 300, 2000)),

@@ -161,7 +161,9 @@ def usual_areas(
         for block in blocks[: -(-_WINDOWS // len(folds))]:
             votes = as_votes(model, rows[own_rows[block_of == block]])
             slot, level = int(votes["slot"].max()), np.zeros(len(model.network), np.float32)
-            windows.append((AreaDelays(model, votes, level, slot), slot))
+            areas = AreaDelays(model, votes, level, slot)
+            areas.seal()
+            windows.append((areas, slot))
     weight, total = np.sum([areas.totals() for areas, _ in windows], axis=0)
     centre = round(float(total / (weight + 10)), 4)
     tiers = np.concatenate([areas.tiers(slot, centre) for areas, slot in windows], axis=-1)

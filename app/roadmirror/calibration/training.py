@@ -22,7 +22,7 @@ _RANGE = 0.001, 0.999  # the quantiles of an input that count as its trained ran
 
 
 def train(
-    inputs: Floats,
+    by_case: Floats,
     sizes: tuple[int, ...],
     slopes: Slopes,
     *,
@@ -34,13 +34,14 @@ def train(
     """Train several side by side, each from its own random start, and join them to their mean.
 
     Args:
-        inputs: ``(inputs, cases)``.
+        by_case: ``(cases, inputs)``, float32. It may be large, so it is standardised in place.
         sizes: Of the hidden layers and of the last. The outputs start at zero.
     """
     rng = np.random.default_rng(0)
+    inputs = by_case.T
     some = inputs[:, :: 1 + inputs.shape[1] // 100_000]
     limits = np.quantile(some, _RANGE, axis=1).astype(np.float32)
-    by_case, first = np.empty(inputs.shape[::-1], np.float32), 0
+    first = 0
     for block in in_blocks(inputs):
         scaled = standardised(block, limits)[0][: len(inputs)].T
         by_case[first : first + len(scaled)], first = scaled, first + len(scaled)

@@ -84,6 +84,11 @@ class Traversals:
         since_ms = self.rows.time_ms - self.rows.time_ms.min()
         return np.argsort((self.rows.segment.astype(np.int64) << 40) + since_ms).astype(np.int32)
 
+    def forget_orders(self) -> None:
+        """Free ``in_time_order`` and ``by_segment``, which are made again if they are asked for."""
+        for name in ("in_time_order", "by_segment"):
+            vars(self).pop(name, None)
+
     def stops(self, expected_s: Floats) -> Bools:
         """Long waits that were no traffic, since no other vehicle was held up there just then."""
         rows, order = self.rows, self.by_segment

@@ -1,6 +1,6 @@
 """Fits the typical times to a history: the means, the turns and the factors of whole trips."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -63,7 +63,8 @@ class TypicalFitter:
 
         def find_trips() -> tuple[Trips, Bools]:
             trips, direct = traversals.trips(model, ~stops, expected_s), np.zeros_like(stops)
-            direct[trips.rows] = trips.paths.spread(trips.direct(model))
+            spare = replace(trips)  # Its cached legs are large, and go with it.
+            direct[spare.rows] = spare.paths.spread(spare.direct(model))
             return trips, direct
 
         used = rows & traversals.counts & ~stops

@@ -138,6 +138,10 @@ class AreaDelays:
         sums = self._sums[CITY], self._sums[DISTRICT]
         _count_roads(self._on_road, *sums, *self._areas, votes, self._first_slot, sign)
 
+    def seal(self) -> None:
+        """Free the large tables that only a change of the votes needs. None can follow."""
+        del self._cells, self._tables, self._on_road
+
     def totals(self) -> Floats:
         """The weight of all witnesses, and the weighted sum of their delays."""
         return np.asarray(self._sums[CITY].sum(axis=(0, 1))[:2])

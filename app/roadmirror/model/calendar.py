@@ -28,6 +28,7 @@ WORKDAY, LAST_WORKDAY, FIRST_DAY_OFF, LAST_DAY_OFF = range(DAY_TYPES)
 DAY_PERIODS = 48
 PERIODS = DAY_TYPES * DAY_PERIODS
 DAY_STARTS_H = 4
+_PAGE_SLOTS = 32  # The local times of so many slots are worked out and cached together.
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,12 @@ class Calendar:
             return np.array(_local(self, int(given))[column], np.float32)
         if given.shape == (1,):
             return np.array([_local(self, int(given[0]))[column]], np.float32)
-        first, last = (int(given.min()), int(given.max())) if given.size else (0, -1)
+        first, last = (int(given.min()), int(given.max())) if given.size else (0, 0)
         if last - first < given.size:  # no sorting for the millions of rows of a history
-            distinct, rows = np.arange(first, last + 1), given - first
-        else:
-            distinct, rows = np.unique(given, return_inverse=True)
+            pages = range(first // _PAGE_SLOTS, last // _PAGE_SLOTS + 1)
+            table = np.concatenate([_page(self, page)[column] for page in pages])
+            return np.asarray(table[given - pages.start * _PAGE_SLOTS])
+        distinct, rows = np.unique(given, return_inverse=True)
         values = [_local(self, slot)[column] for slot in distinct.tolist()]
         return np.asarray(np.array(values, np.float32)[rows])
 
@@ -94,6 +96,13 @@ class Calendar:
 def _run(calendar: Calendar, first: int, last: int) -> tuple[Ints, Floats]:
     slots = np.arange(first, last + 1)
     return calendar.phases(slots), calendar.periods(slots)
+
+
+@lru_cache(maxsize=1024)
+def _page(calendar: Calendar, page: int) -> Floats:
+    """``(3, _PAGE_SLOTS)``: what ``_local`` gives for each slot from ``page * _PAGE_SLOTS`` on."""
+    slots = range(page * _PAGE_SLOTS, (page + 1) * _PAGE_SLOTS)
+    return np.array([_local(calendar, slot) for slot in slots], np.float32).T
 
 
 @lru_cache(maxsize=32_768)

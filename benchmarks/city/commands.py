@@ -5,11 +5,13 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
 
 import polars as pl
 
 from benchmarks import san_francisco
 from benchmarks.city.releases import Release, extract
+from benchmarks.matching.command import CommandRun
 from benchmarks.report import print_table
 from benchmarks.routers import Osrm, Valhalla, build_valhalla
 from roadmirror.matching.silences import MAX_GAP_MS
@@ -24,8 +26,10 @@ def history(cabs: int) -> pl.DataFrame:
 
 
 def model(now: Release, earlier: Release, cabs: int) -> None:
+    """The releases take turns, since a machine's speed drifts. A stage gets its mean time."""
     fixes = history(cabs)
-    built = {release.name: release.build(fixes) for release in (now, earlier)}
+    turns = [release.build(fixes) for release in (now, earlier, earlier, now)]
+    built = {now.name: _mean(turns[0], turns[3]), earlier.name: _mean(turns[1], turns[2])}
     tenth = replace(now, name="now, a tenth of the cabs", folder=now.folder.with_name("tenth"))
     built[tenth.name] = tenth.build(history(cabs // 10))
     total_s = {name: sum(run.seconds for run in runs.values()) for name, runs in built.items()}
@@ -44,6 +48,17 @@ def model(now: Release, earlier: Release, cabs: int) -> None:
             for name, runs in built.items()
         ),
     )
+
+
+def _mean(*builds: dict[str, CommandRun]) -> dict[str, CommandRun]:
+    """Each stage's mean seconds, with its highest peak of memory."""
+    return {
+        stage: CommandRun(
+            fmean(build[stage].seconds for build in builds),
+            max(build[stage].peak_mb for build in builds),
+        )
+        for stage in builds[0]
+    }
 
 
 def matching(now: Release, earlier: Release, osrm: Osrm, cabs: int = MATCHED_CABS) -> None:

@@ -151,18 +151,22 @@ def _share_out_errors(
     Returns two sums by segment and by turn, ``(rows, 2)``: of that error, and of the seconds.
     """
     by_segment, by_turn = np.zeros((len(of_segment), 2)), np.zeros((len(of_turn), 2))
+    no_turn = np.uint32(len(of_turn) - 1)  # As an unsigned number, -1 lies beyond this last row.
     for trip, taken_s in enumerate(duration_s):
-        legs, sum_s = range(bounds[trip], bounds[trip + 1]), 0.0
+        legs, sum_s = range(np.uint64(bounds[trip]), np.uint64(bounds[trip + 1])), 0.0
         for leg in legs:
-            legs_s[leg] *= of_segment[segment[leg]] * of_turn[turn[leg]]
+            on, into = np.uint32(segment[leg]), min(np.uint32(turn[leg]), no_turn)
+            legs_s[leg] *= of_segment[on] * of_turn[into]
             sum_s += legs_s[leg]
         usual_error_s = 2.5 * np.sqrt(sum_s + sum_s**2 / 600)
         error = min(max(taken_s - sum_s, -usual_error_s), usual_error_s) / sum_s
         for leg in legs:
-            by_segment[segment[leg], 0] += error * legs_s[leg]
-            by_segment[segment[leg], 1] += legs_s[leg]
-            by_turn[turn[leg], 0] += error * legs_s[leg]
-            by_turn[turn[leg], 1] += legs_s[leg]
+            on, into = np.uint32(segment[leg]), min(np.uint32(turn[leg]), no_turn)
+            leg_s = legs_s[leg]
+            by_segment[on, 0] += error * leg_s
+            by_segment[on, 1] += leg_s
+            by_turn[into, 0] += error * leg_s
+            by_turn[into, 1] += leg_s
     return by_segment, by_turn
 
 

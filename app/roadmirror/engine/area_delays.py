@@ -155,8 +155,9 @@ class AreaDelays:
             kept = np.exp(-model.calendar.slot_min / _FADES_MIN[tier])
             lenders = lent.indptr, lent.indices, lent.data
             followed = _follow(sums, now, *lenders, parent, centre, kept, _PRIORS[tier])
-            parent, scatter, heard = followed[:, rows]
-            tiers.append(_tier(parent, scatter, heard, centre))
+            mean, scatter, heard = followed
+            parent = mean[rows]
+            tiers.append(Tier._make(each[rows] for each in _tier(mean, scatter, heard, centre)))
         return tiers[CITY], tiers[DISTRICT]
 
     def nest(self, slot: int) -> Nest:
@@ -188,8 +189,9 @@ def _tier(mean: Floats, scatter: Floats, heard: Floats, centre: float) -> Tier:
     mean = mean.clip(-0.99, 0.99)
     variance = np.minimum(scatter / (1 - mean**2) ** 2, _MOST_VARIANCE)
     unusual = np.maximum(variance + np.float32(2 * centre), 0)
-    delay = np.arctanh(mean) + variance * mean + _UNUSUAL_SHARE * unusual * (4 * mean).clip(0, 1)
-    return Tier(delay, np.arctanh(mean), scatter, heard, unusual)
+    common = np.arctanh(mean)
+    delay = common + variance * mean + _UNUSUAL_SHARE * unusual * (4 * mean).clip(0, 1)
+    return Tier(delay, common, scatter, heard, unusual)
 
 
 @kernel

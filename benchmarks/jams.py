@@ -35,7 +35,7 @@ from roadmirror.matching.live import LiveMatcher
 from roadmirror.model.model import Model
 from roadmirror.network.segments import Network
 from roadmirror.observations.batch import Observations
-from roadmirror.routing.legs import Paths
+from roadmirror.routing.hops import Paths
 
 CABS, REPORTING_CABS = 400, 200
 HISTORY_DAYS, LIVE_DAYS, FOLDS = 16, 2, 4

@@ -87,7 +87,7 @@ def _walk(model, measured_s, links, rng) -> Iterator[tuple[list[int], float]]:
 def _judged(route, measured_s: float) -> dict[str, float]:
     error_s = measured_s - route.travel_time_s
     bound = "travel_time_high_s" if error_s > 0 else "travel_time_low_s"
-    spread_s = abs(route.legs[bound] - route.legs["travel_time_s"])
+    spread_s = abs(route.hops[bound] - route.hops["travel_time_s"])
     return {
         "links": len(route.segment),
         "held": route.low_s <= measured_s <= route.high_s,

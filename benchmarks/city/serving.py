@@ -151,7 +151,7 @@ def routes(now: Release, earlier: Release, osrm: Osrm) -> None:
     pairs = [{"from": a, "to": b} for a, b in trips.select("origin", "destination").rows()]
     by_ends = _posts("/v1/routes", pairs)
     given = _posts("/v1/routes", [{"segment_ids": ids} for ids in trips["segment_ids"].to_list()])
-    # Our answer has the line and each leg's time, so OSRM is asked for those too.
+    # Our answer has the line and each hop's time, so OSRM is asked for those too.
     query = "overview=full&geometries=geojson&annotations=duration,distance,nodes"
     places = (";".join("{},{}".format(*end) for end in pair.values()) for pair in pairs)
     of_osrm = [(f"/route/v1/driving/{ends}?{query}", None) for ends in places]

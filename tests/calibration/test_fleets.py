@@ -57,7 +57,7 @@ def test_a_routes_time_is_the_median_of_the_trip_and_its_interval_holds(town, si
         said = route(snapshot, path)
         ratios.append([said.travel_time_s / np.median(taken_s), said.mean_s / taken_s.mean()])
         held.append(np.mean((said.low_s <= taken_s) & (taken_s <= said.high_s)))
-        assert said.legs["travel_time_s"].sum() < 0.85 * said.travel_time_s
+        assert said.hops["travel_time_s"].sum() < 0.85 * said.travel_time_s
     np.testing.assert_allclose(np.mean(ratios, axis=0), 1, atol=0.04)
     assert np.mean(held) == pytest.approx(0.8, abs=0.06)
 

@@ -34,7 +34,7 @@ def compare(town_model, corridor):
 
 @pytest.fixture(scope="module")
 def four_weeks_s(town, corridor):
-    """The corridor's true times in simulated traffic, ``(days, steps, legs)``."""
+    """The corridor's true times in simulated traffic, ``(days, steps, hops)``."""
     traffic = Traffic(town, seed=1, timezone="Europe/Copenhagen")
     times_ms = np.arange(at(-7, 0), at(21, 0), STEP_MS)
     seconds = [traffic.travel_times(time_ms)[corridor.segment] for time_ms in times_ms.tolist()]
@@ -47,7 +47,7 @@ def four_weeks(four_weeks_s, corridor, seed, factor, vehicles):
     The last two weeks take ``factor`` times as long. Each vehicle has a pace of its own, and some
     drive far more than others.
     """
-    rng, legs, drawn = np.random.default_rng(seed), len(corridor.segment), np.arange(28)
+    rng, hops, drawn = np.random.default_rng(seed), len(corridor.segment), np.arange(28)
     for alike in (drawn % 7 < 5, drawn % 7 >= 5):
         drawn[alike] = rng.permutation(drawn[alike])
     day, step = np.repeat(np.arange(28), 100), rng.integers(288, size=28 * 100)
@@ -60,7 +60,7 @@ def four_weeks(four_weeks_s, corridor, seed, factor, vehicles):
         seconds *= rng.lognormal(0, 0.07, vehicles + 1)[vehicle, None]
     time_ms = at(-7, 0) + (day * 288 + step) * STEP_MS
     segment = np.tile(corridor.segment, len(day))
-    return Observations.of(segment, time_ms.repeat(legs), seconds.ravel(), 1, vehicle.repeat(legs))
+    return Observations.of(segment, time_ms.repeat(hops), seconds.ravel(), 1, vehicle.repeat(hops))
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def test_every_cell_is_the_route_of_its_pair(town, snapshot, depart_in_min):
     planner, stops = Planner(snapshot, depart_in_min), [Stop(point, "it") for point in points]
     routes = [[planner.between(origin, goal) for goal in points] for origin in points]
     expected = [
-        [(r.travel_time_s, r.high_s, r.legs["length_m"].sum()) for r in row] for row in routes
+        [(r.travel_time_s, r.high_s, r.hops["length_m"].sum()) for r in row] for row in routes
     ]
     cells = Matrix(planner, stops, stops).rows(0, len(stops))
     np.testing.assert_allclose(np.stack(cells, axis=-1), expected, rtol=1e-5, atol=1e-3)
@@ -42,7 +42,7 @@ def test_the_mean_of_a_trip_by_its_ends_is_that_of_its_own_three_points(town, sn
     for route in routes:
         reach = np.where(luck > 0, route.high_s, route.low_s) / route.travel_time_s
         drawn_s = route.travel_time_s * reach ** abs(luck)
-        on_the_path_s = route.legs["mean_travel_time_s"].sum()
+        on_the_path_s = route.hops["mean_travel_time_s"].sum()
         expected_s = max(drawn_s.mean(), on_the_path_s, route.travel_time_s)
         assert route.mean_s == pytest.approx(expected_s, rel=0.005)
     assert min(route.mean_s / route.travel_time_s for route in routes) >= 1

@@ -180,7 +180,7 @@ def test_the_fastest_route_avoids_a_jam_that_has_yet_to_form():
 def test_only_the_driven_part_of_an_end_segment_counts():
     route = planner().between((10.0175, 50.0003), (10.005, 49.9999))
     assert ids(route) == ["CB", "BA"]
-    assert route.legs["length_m"].tolist() == pytest.approx([750, 500], abs=0.05)
+    assert route.hops["length_m"].tolist() == pytest.approx([750, 500], abs=0.05)
     assert route.travel_time_s == pytest.approx(125, abs=0.01)
     assert route.line == [[10.0175, 50.0], [10.01, 50.0], [10.005, 50.0]]
 
@@ -304,7 +304,7 @@ def test_a_route_crosses_the_antimeridian():
     route = Planner(snapshot_of(Network.from_columns(table), [[100]])).between(
         (179.9975, -16.8), (-179.9975, -16.8)
     )
-    assert route.legs["length_m"].tolist() == pytest.approx([500], abs=0.1)
+    assert route.hops["length_m"].tolist() == pytest.approx([500], abs=0.1)
     assert route.line == [[179.9975, -16.8], [-179.9975, -16.8]]
 
 

@@ -63,9 +63,9 @@ def test_a_path_does_not_depend_on_the_other_goals(model):
     places = [Nearby(np.array([row], np.int32), rng.random(1)) for row in rng.choice(size, 150)]
     for origin in places[:SOURCES]:
         tree = graph.tree(origin, goals_of(places), times)
-        for goal, leg in zip(places, tree.last, strict=True):
+        for goal, hop in zip(places, tree.last, strict=True):
             backwards = []
-            while leg >= 0:
-                backwards.append(tree.segment[leg])
-                leg = tree.parent[leg]
+            while hop >= 0:
+                backwards.append(tree.segment[hop])
+                hop = tree.parent[hop]
             assert graph.best(origin, goal, times).segment.tolist() == backwards[::-1]

@@ -19,7 +19,7 @@ _MOST_SHOWN = 0.8  # of the readings: some must be left to predict
 _HOUR_MS = 3_600_000
 # Each moment that is played costs a solve of the whole network.
 _LEAST_MOMENTS, _MOST_MOMENTS, _MOST_SEGMENT_MOMENTS = 200, 4000, 100_000_000
-_ENOUGH_LEGS = 2_400_000
+_ENOUGH_HOPS = 2_400_000
 _FORECAST_SHARES = 0.1, 0.5  # the shares of the vehicles' and the sensors' cases that are forecasts
 
 
@@ -86,7 +86,7 @@ def affordable(model: Model, whole: Round, effort: float, rng: np.random.Generat
     most = np.clip(_MOST_SEGMENT_MOMENTS / len(model.network), _LEAST_MOMENTS, _MOST_MOMENTS)
     share = effort * min(
         most / max(len(np.unique(whole.asked_ms)), 1),
-        _ENOUGH_LEGS / max(whole.cases.sizes.sum(), 1),
+        _ENOUGH_HOPS / max(whole.cases.sizes.sum(), 1),
     )
     _, hour = np.unique(whole.asked_ms // _HOUR_MS, return_inverse=True)
     golden = (5**0.5 - 1) / 2  # spreads the hours evenly over days and times of day

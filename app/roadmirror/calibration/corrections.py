@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from roadmirror.arrays import Floats, Ints
-from roadmirror.calibration.backtest import Backtest, leg_seconds
+from roadmirror.calibration.backtest import Backtest, hop_seconds
 from roadmirror.calibration.training import train
 from roadmirror.compiled import kernel
 from roadmirror.engine.readout import weigh
@@ -17,15 +17,15 @@ from roadmirror.model.readout_layout import MOST_WEIGHT, OUTPUTS, PIN, SUPPORT, 
 from roadmirror.routing.trip_features import TripSums, trip_features
 from roadmirror.routing.trip_times import trip_points
 
-_LEAST_LEGS, _MOST_LEGS = 2000, 1_500_000
-_LEAST_MOVED = 100  # legs on which a term was not about zero, for its weight to be learnt
+_LEAST_HOPS, _MOST_HOPS = 2000, 1_500_000
+_LEAST_MOVED = 100  # hops on which a term was not about zero, for its weight to be learnt
 _DECAY_CASES = 2000  # With this many cases the readout's weight decay is 1.
 _DECAY_TRIPS = 15_000  # With this many trips the weight decay is 1, and with fewer it is more.
 _DAYS_TO_TRUST = 7  # From fewer days, the correction of a trip's median counts only in proportion.
 _TERM_WEIGHT_COST = np.float32(0.002)  # keeps a weight at its default where the history is silent
 _LEAST_STEPS, _MOST_STEPS = 500, 4000
-_PRIOR_PAIRS = 100  # what an assumed correlation is worth, in pairs of legs
-# One leg in so many, and one trip in so many, is shown to the perceptrons with no live evidence.
+_PRIOR_PAIRS = 100  # what an assumed correlation is worth, in pairs of hops
+# One hop in so many, and one trip in so many, is shown to the perceptrons with no live evidence.
 _SILENT_ONE_IN, _CALM_ONE_IN = 16, 4
 _HIDDEN_UNITS = 32, 16
 _LEAST_REFITTED_TRIPS = 1000
@@ -35,10 +35,10 @@ _HUBER_S, _HUBER_ROUNDS = 20.0, 10
 
 def fit_readout(played: Sequence[Backtest]) -> Perceptron | None:
     """Train the readout's perceptron, or return None if the cases are too few to teach it."""
-    legs = sum(len(each.trips.rows) for each in played)
-    if legs < _LEAST_LEGS:
+    hops = sum(len(each.trips.rows) for each in played)
+    if hops < _LEAST_HOPS:
         return None
-    learnt = _train_on_legs(played, slice(None, None, 1 + legs // _MOST_LEGS))
+    learnt = _train_on_hops(played, slice(None, None, 1 + hops // _MOST_HOPS))
     trips = [each for each in played if each.model.trips and (each.trips.sizes > 1).any()]
     if sum(len(each.trips) for each in trips) >= _LEAST_REFITTED_TRIPS:
         last = learnt.biases[-1].copy()
@@ -47,11 +47,11 @@ def fit_readout(played: Sequence[Backtest]) -> Perceptron | None:
     return learnt
 
 
-def _train_on_legs(played: Sequence[Backtest], some: slice) -> Perceptron:
-    """Train the readout on what ``some`` of each backtest's legs took."""
+def _train_on_hops(played: Sequence[Backtest], some: slice) -> Perceptron:
+    """Train the readout on what ``some`` of each backtest's hops took."""
     context = _by_case([[each.inputs.context] for each in played], some)
     by_case = _by_case([[each.inputs.terms, each.inputs.facts] for each in played], some)
-    seconds = np.concatenate([leg_seconds(each)[some] for each in played])
+    seconds = np.concatenate([hop_seconds(each)[some] for each in played])
     terms, facts = by_case[:, :TERMS].T, by_case[:, TERMS:].T
     # A backtest seldom meets total silence, which a quiet night or a trip of tomorrow does.
     terms[:, ::_SILENT_ONE_IN] = context[::_SILENT_ONE_IN, :TERMS] = 0
@@ -81,9 +81,9 @@ def _train_on_legs(played: Sequence[Backtest], some: slice) -> Perceptron:
 
 
 def _by_case(groups: Sequence[Sequence[Floats]], some: slice) -> Floats:
-    """One table with a row for ``some`` of the legs of each group in turn.
+    """One table with a row for ``some`` of the hops of each group in turn.
 
-    A group's arrays are ``(columns, legs)``, and give their columns side by side.
+    A group's arrays are ``(columns, hops)``, and give their columns side by side.
     """
     size = sum(len(group[0].T[some]) for group in groups)
     table, first = np.empty((size, sum(map(len, groups[0]))), np.float32), 0
@@ -97,22 +97,22 @@ def _by_case(groups: Sequence[Sequence[Floats]], some: slice) -> Floats:
 def _steps_for_trips(readout: Perceptron, played: Sequence[Backtest]) -> Floats:
     """A Gauss-Newton step for each term's output in the mean, ``(TERMS,)``, fitted to whole trips.
 
-    A leg's time is mostly noise, which cancels along a trip. So what is best for single legs gives
+    A hop's time is mostly noise, which cancels along a trip. So what is best for single hops gives
     too little weight to the terms that agree along a road. The loss is a Huber error in seconds.
     """
     slopes, errors_s = [], []
     for each in played:
         model, paths = each.model.varied(readout=readout), each.trips.paths
         assert model.trips
-        legs_s = replace(each, model=model).estimates().mean_s
-        legs_s *= paths.turn_factors(model.turns) * paths.trip_factors(model.trips.factors)
+        hops_s = replace(each, model=model).estimates().mean_s
+        hops_s *= paths.turn_factors(model.turns) * paths.trip_factors(model.trips.factors)
         outputs = (readout(block)[TERMS : 2 * TERMS] for block in in_blocks(each.inputs.context))
-        by_leg = np.hstack([MOST_WEIGHT / (1 + abs(block)) ** 2 for block in outputs])
-        by_leg *= each.inputs.terms
-        by_leg *= legs_s
+        by_hop = np.hstack([MOST_WEIGHT / (1 + abs(block)) ** 2 for block in outputs])
+        by_hop *= each.inputs.terms
+        by_hop *= hops_s
         # The last column is a scale for all trips, which the trip correction will see to.
-        slopes.append(np.column_stack([paths.total(row) for row in (*by_leg, legs_s)]))
-        errors_s.append(each.trips.duration_s - paths.total(legs_s))
+        slopes.append(np.column_stack([paths.total(row) for row in (*by_hop, hops_s)]))
+        errors_s.append(each.trips.duration_s - paths.total(hops_s))
     slope, error_s = np.vstack(slopes).astype(np.float64), np.concatenate(errors_s)
     steps: Floats = np.zeros(TERMS + 1)
     ridge = _REFIT_RIDGE_S * np.eye(TERMS + 1)
@@ -154,33 +154,33 @@ def _readout_slopes(inputs: Inputs, outputs: Floats, moves: Floats, truth: Float
 def error_correlation(
     played: Sequence[Backtest], assumed: tuple[float, float]
 ) -> tuple[float, float]:
-    """How the errors of two legs go together: of consecutive segments, and of distant ones.
+    """How the errors of two hops go together: of consecutive segments, and of distant ones.
 
-    Two legs are compared if one vehicle drove them in one trip, or sensors read them in one slot.
+    Two hops are compared if one vehicle drove them in one trip, or sensors read them in one slot.
     """
     sums = np.zeros((2, 3))
     for each in played:
         said, trips, paths = each.estimates(), each.trips, each.trips.paths
-        error = ((leg_seconds(each) - said.mean_s) / (said.high_s - said.low_s + 1e-6)).clip(
+        error = ((hop_seconds(each) - said.mean_s) / (said.high_s - said.low_s + 1e-6)).clip(
             -1.5, 1.5
         )
         group = paths.spread(np.where(trips.vehicle, -1 - np.arange(len(trips)), each.slot))
         keys = (group.astype(np.int64) << 32) + paths.segment
         order, rng = np.argsort(keys), np.random.default_rng(0)
-        legs = rng.integers(len(keys), size=min(len(keys), 100_000))
+        hops = rng.integers(len(keys), size=min(len(keys), 100_000))
         # One partner is a segment that can follow, and the other is any of the group.
-        following = each.model.turns.onward(paths.segment[legs], rng)
-        next_leg = order[
-            np.searchsorted(keys[order][:-1], keys[legs] - paths.segment[legs] + following)
+        following = each.model.turns.onward(paths.segment[hops], rng)
+        next_hop = order[
+            np.searchsorted(keys[order][:-1], keys[hops] - paths.segment[hops] + following)
         ]
         first, end = (
-            np.searchsorted(group[order], group[legs], side) for side in ("left", "right")
+            np.searchsorted(group[order], group[hops], side) for side in ("left", "right")
         )
-        any_leg = order[rng.integers(first, end)]
-        is_next = (paths.segment[next_leg] == following) & (group[next_leg] == group[legs])
-        is_far = abs(any_leg - legs) > np.where(group[legs] < 0, 10, 0)
-        for row, (other, valid) in enumerate(((next_leg, is_next), (any_leg, is_far))):
-            one, two = (error[rows[valid]] - error.mean() for rows in (legs, other))
+        any_hop = order[rng.integers(first, end)]
+        is_next = (paths.segment[next_hop] == following) & (group[next_hop] == group[hops])
+        is_far = abs(any_hop - hops) > np.where(group[hops] < 0, 10, 0)
+        for row, (other, valid) in enumerate(((next_hop, is_next), (any_hop, is_far))):
+            one, two = (error[rows[valid]] - error.mean() for rows in (hops, other))
             sums[row] += len(one), one @ two, (one @ one + two @ two) / 2
     count, products, squares = sums.T
     measured = products / np.maximum(squares, 1e-9)

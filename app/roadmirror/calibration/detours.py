@@ -15,7 +15,7 @@ from roadmirror.engine.engine import Engine
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.model.model import Model
 from roadmirror.model.trips import Detour
-from roadmirror.routing.legs import Legs, Paths
+from roadmirror.routing.hops import Hops, Paths
 from roadmirror.routing.search import RoadGraph
 from roadmirror.routing.snapping import Nearby
 from roadmirror.routing.trip_features import MEAN_S, TripSums
@@ -128,6 +128,6 @@ def _places(model: Model, side: int) -> Callable[[int], Nearby]:
 def _usual(calm: Snapshot, paths: Paths, slots: Ints) -> Floats:
     """A row a path: its three points and its mean, in usual traffic."""
     model = calm.model
-    legs = Legs.of(model, paths, calm.estimate(paths.segment, paths.spread(slots)))
-    sums = TripSums.of(model, paths, legs)
+    hops = Hops.of(model, paths, calm.estimate(paths.segment, paths.spread(slots)))
+    sums = TripSums.of(model, paths, hops)
     return np.vstack([time_trips(model, sums, slots), sums.sums[:, MEAN_S]]).T

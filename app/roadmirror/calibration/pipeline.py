@@ -268,13 +268,13 @@ def _backtests(
 
 def _play(jobs: Sequence[_Job], progress: Progress) -> list[Backtest]:
     """Each job's backtest. The longest go first, so that the threads end together."""
-    legs = [int(job.round.cases.sizes.sum()) for job in jobs]
-    advance = _counter(progress, "Backtesting on the history", sum(legs))
+    hops = [int(job.round.cases.sizes.sum()) for job in jobs]
+    advance = _counter(progress, "Backtesting on the history", sum(hops))
 
     def play(job: _Job) -> Backtest:
         return backtest(job.model, job.round.evidence, job.round.cases, job.round.asked_ms, advance)
 
-    order = np.argsort(legs)[::-1]
+    order = np.argsort(hops)[::-1]
     tests = list(in_threads(play, [jobs[at] for at in order]))
     return [tests[at] for at in np.argsort(order)]
 

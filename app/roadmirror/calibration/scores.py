@@ -12,14 +12,14 @@ LEAST_SCORED = 50
 
 
 class Answers(NamedTuple):
-    """For each case: the seconds that it took, those that were predicted, and its legs."""
+    """For each case: the seconds that it took, those that were predicted, and its hops."""
 
     duration_s: Floats
     low_s: Floats
     median_s: Floats
     high_s: Floats
     typical_s: Floats  # with no live evidence
-    legs: Ints
+    hops: Ints
 
     @classmethod
     def of(cls, played: Backtest) -> "Answers":
@@ -31,7 +31,7 @@ class Answers(NamedTuple):
 
     @property
     def noun(self) -> str:
-        return "trips" if self.legs.mean() > 1.5 else "readings"
+        return "trips" if self.hops.mean() > 1.5 else "readings"
 
     def error_s(self, said_s: Floats) -> float:
         return float(np.abs(said_s - self.duration_s).mean(dtype=np.float64))

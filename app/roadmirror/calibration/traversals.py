@@ -10,8 +10,8 @@ from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.compiled import kernel
 from roadmirror.model.model import Model
 from roadmirror.observations.batch import Observations
-from roadmirror.routing.legs import Paths
-from roadmirror.routing.trip_times import LEAST_TRIP_LEGS, LEAST_TRIP_S
+from roadmirror.routing.hops import Paths
+from roadmirror.routing.trip_times import LEAST_TRIP_HOPS, LEAST_TRIP_S
 
 # A vehicle counts once on a segment in the first time, or in the second if it never left it.
 _ONE_VOTE_MS, _ONE_STAY_MS = 30 * 60_000, 12 * 3_600_000
@@ -101,7 +101,7 @@ class Traversals:
         return np.asarray(is_long & ~witnessed & (rows.vehicle != 0))
 
     def singly(self, usable: Bools) -> "Trips":
-        """Each vote as a trip of one leg."""
+        """Each vote as a trip of one hop."""
         rows = np.flatnonzero(usable & self.counts)
         return Trips(self, rows, np.ones_like(rows))
 
@@ -122,7 +122,7 @@ class Traversals:
         found = [np.empty((2, 0), np.intp)]
         while len(first):
             usual_s = along_s[last + 1] - along_s[first]
-            long_enough = (last - first + 1 >= LEAST_TRIP_LEGS) & (usual_s >= LEAST_TRIP_S)
+            long_enough = (last - first + 1 >= LEAST_TRIP_HOPS) & (usual_s >= LEAST_TRIP_S)
             apart_m = np.hypot(*(position_m[segment[last]] - position_m[segment[first]]).T)
             direct = along_m[last] - along_m[first] <= _MOST_WINDING * apart_m
             whole = (direct | ~has_place[segment[first]]) & (usual_s <= _LONGEST_TRIP_S)
@@ -151,7 +151,7 @@ class Trips:
 
     @cached_property
     def rows(self) -> Ints:
-        """The row of each leg."""
+        """The row of each hop."""
         first = np.cumsum(self.sizes) - self.sizes
         rows = np.arange(self.sizes.sum()) + np.repeat(self.first_row - first, self.sizes)
         return np.asarray(rows, np.int32)
@@ -196,7 +196,7 @@ class Trips:
     def direct(self, model: Model) -> Bools:
         """Those that keep close to a straight line, as cruising does not."""
         paths, position_m = self.paths, model.areas.position_m
-        start, end = (position_m[paths.segment[legs]] for legs in (paths.first, paths.last))
+        start, end = (position_m[paths.segment[hops]] for hops in (paths.first, paths.last))
         length_m = model.network.length_m[paths.segment]
         between_m = paths.total(length_m) - (length_m[paths.first] + length_m[paths.last]) / 2
         return np.asarray(between_m <= _DIRECT_WINDING * np.hypot(*(end - start).T))

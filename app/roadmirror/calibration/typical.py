@@ -63,7 +63,7 @@ class TypicalFitter:
 
         def find_trips() -> tuple[Trips, Bools]:
             trips, direct = traversals.trips(model, ~stops, expected_s), np.zeros_like(stops)
-            spare = replace(trips)  # Its cached legs are large, and go with it.
+            spare = replace(trips)  # Its cached hops are large, and go with it.
             direct[spare.rows] = spare.paths.spread(spare.direct(model))
             return trips, direct
 
@@ -106,27 +106,27 @@ class TypicalFitter:
 def _refine(factors: TripFactors, trips: Trips, usual_s: Floats) -> None:
     """Fit the factors to whole trips, in place: damped Newton steps on a Huber loss."""
     paths, size = trips.paths, len(factors.segment)
-    legs_s = usual_s * paths.trip_factors(factors)
+    hops_s = usual_s * paths.trip_factors(factors)
     # A trip's first and last segments are slow: the vehicle is pulling out, or pulling in.
     seconds = trips.traversals.rows.travel_time_s[trips.rows]
-    overall = np.median(trips.duration_s / paths.total(legs_s))
+    overall = np.median(trips.duration_s / paths.total(hops_s))
     factors.segment[:, MIDDLE] *= overall
-    legs_s *= overall
-    for end, legs in ((FIRST, paths.first), (LAST, paths.last)):
-        taken_s = np.minimum(seconds[legs], 3 * legs_s[legs] + 10)
+    hops_s *= overall
+    for end, hops in ((FIRST, paths.first), (LAST, paths.last)):
+        taken_s = np.minimum(seconds[hops], 3 * hops_s[hops] + 10)
         for group in (np.zeros(size, np.int32), np.arange(size, dtype=np.int32)):
-            of_leg = group[paths.segment[legs]]
-            seen, expected = (np.bincount(of_leg, each, size) for each in (taken_s, legs_s[legs]))
+            of_hop = group[paths.segment[hops]]
+            seen, expected = (np.bincount(of_hop, each, size) for each in (taken_s, hops_s[hops]))
             ratio = ((seen + _TRIP_END_PRIOR_S) / (expected + _TRIP_END_PRIOR_S))[group]
             factors.segment[:, end] *= ratio
-            legs_s[legs] *= ratio[paths.segment[legs]]
+            hops_s[hops] *= ratio[paths.segment[hops]]
 
     # The logs and the last steps of the segments' and the turns' factors. Row -1 is for no turn.
     logs = [np.zeros(len(each) + 1, np.float32) for each in (factors.segment, factors.turn)]
     steps = [log.copy() for log in logs]
     for _ in range(_TRIP_ROUNDS):
         given = paths.segment, paths.turn, paths.bounds, trips.duration_s
-        both = _share_out_errors(*given, np.exp(steps[0]), np.exp(steps[1]), legs_s)
+        both = _share_out_errors(*given, np.exp(steps[0]), np.exp(steps[1]), hops_s)
         for log, step, sums in zip(logs, steps, both, strict=True):
             excess, expected = sums.T
             step[:] = _TRIP_DAMPING * (excess - _TRIP_PRIOR_S * log) / (expected + _TRIP_PRIOR_S)
@@ -144,29 +144,29 @@ def _share_out_errors(
     duration_s: Floats,
     of_segment: Floats,
     of_turn: Floats,
-    legs_s: Floats,
+    hops_s: Floats,
 ) -> tuple[Floats, Floats]:
-    """Multiply ``legs_s`` by two more factors, and share each trip's error out among its legs.
+    """Multiply ``hops_s`` by two more factors, and share each trip's error out among its hops.
 
     Returns two sums by segment and by turn, ``(rows, 2)``: of that error, and of the seconds.
     """
     by_segment, by_turn = np.zeros((len(of_segment), 2)), np.zeros((len(of_turn), 2))
     no_turn = np.uint32(len(of_turn) - 1)  # As an unsigned number, -1 lies beyond this last row.
     for trip, taken_s in enumerate(duration_s):
-        legs, sum_s = range(np.uint64(bounds[trip]), np.uint64(bounds[trip + 1])), 0.0
-        for leg in legs:
-            on, into = np.uint32(segment[leg]), min(np.uint32(turn[leg]), no_turn)
-            legs_s[leg] *= of_segment[on] * of_turn[into]
-            sum_s += legs_s[leg]
+        hops, sum_s = range(np.uint64(bounds[trip]), np.uint64(bounds[trip + 1])), 0.0
+        for hop in hops:
+            on, into = np.uint32(segment[hop]), min(np.uint32(turn[hop]), no_turn)
+            hops_s[hop] *= of_segment[on] * of_turn[into]
+            sum_s += hops_s[hop]
         usual_error_s = 2.5 * np.sqrt(sum_s + sum_s**2 / 600)
         error = min(max(taken_s - sum_s, -usual_error_s), usual_error_s) / sum_s
-        for leg in legs:
-            on, into = np.uint32(segment[leg]), min(np.uint32(turn[leg]), no_turn)
-            leg_s = legs_s[leg]
-            by_segment[on, 0] += error * leg_s
-            by_segment[on, 1] += leg_s
-            by_turn[into, 0] += error * leg_s
-            by_turn[into, 1] += leg_s
+        for hop in hops:
+            on, into = np.uint32(segment[hop]), min(np.uint32(turn[hop]), no_turn)
+            hop_s = hops_s[hop]
+            by_segment[on, 0] += error * hop_s
+            by_segment[on, 1] += hop_s
+            by_turn[into, 0] += error * hop_s
+            by_turn[into, 1] += hop_s
     return by_segment, by_turn
 
 

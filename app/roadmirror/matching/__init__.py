@@ -10,7 +10,7 @@
 A trace is a run of one vehicle's fixes with one unbroken path. The paths of all traces are laid end
 to end on one line, so that a place is a single number: its distance along the line.
 
-A *limb* is a part of one segment that bends by less than a right angle, and a *leg* is one segment
+A *limb* is a part of one segment that bends by less than a right angle, and a *hop* is one segment
 of a path.
 
 ``whole_files`` and ``live`` feed the matcher, and then set aside ``stops`` and ``twins``.

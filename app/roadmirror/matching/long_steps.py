@@ -36,15 +36,15 @@ def find_long_steps(roads: RoadIndex, paths: MatchedPaths, fixes: Placed) -> Lon
     first = np.flatnonzero(is_long & np.isinf(fixes.open_air_s[:-1]))
     along_m = fixes.along_m.clip(0, paths.junction_m[-1])  # Rounding may put a fix beyond an end.
     start_m, end_m = along_m[first], along_m[first + 1]
-    first_leg = paths.junction_m.searchsorted(start_m, "right") - 1
-    legs = (paths.junction_m.searchsorted(end_m) - first_leg).clip(min=0)
-    step = np.repeat(np.arange(len(first)), legs)
-    leg = first_leg[step] + np.arange(len(step)) - step.searchsorted(step)
-    enter_m, leave_m = paths.junction_m[leg], paths.junction_m[leg + 1]
+    first_hop = paths.junction_m.searchsorted(start_m, "right") - 1
+    hops = (paths.junction_m.searchsorted(end_m) - first_hop).clip(min=0)
+    step = np.repeat(np.arange(len(first)), hops)
+    hop = first_hop[step] + np.arange(len(step)) - step.searchsorted(step)
+    enter_m, leave_m = paths.junction_m[hop], paths.junction_m[hop + 1]
     driven_m = np.minimum(leave_m, end_m[step]) - np.maximum(enter_m, start_m[step])
     share = driven_m / np.maximum(leave_m - enter_m, 1e-9)
     shape = len(first), len(roads.free_flow_s)
-    driven = sparse.csr_array((share, (step, paths.path[leg])), shape)
+    driven = sparse.csr_array((share, (step, paths.path[hop])), shape)
     return LongSteps(driven, step_ms[first] / 1000)
 
 

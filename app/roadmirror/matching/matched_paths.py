@@ -22,9 +22,9 @@ _LEAST_FOR_A_CORE = 300  # Fewer waypoints are matched in the time that a thread
 class MatchedPaths:
     """The paths of all traces, end to end."""
 
-    path: Ints  # (legs,): the segments, in driving order
-    path_trace: Ints  # (legs,): the trace that each belongs to
-    junction_m: Floats  # (legs + 1,): where each leg starts on the line, and where the last ends
+    path: Ints  # (hops,): the segments, in driving order
+    path_trace: Ints  # (hops,): the trace that each belongs to
+    junction_m: Floats  # (hops + 1,): where each hop starts on the line, and where the last ends
     free_flow_s: Floats  # the time to each of those places from the start of the line
     usual_s: Floats  # the same in usual traffic
     # For each waypoint. Off the roads the trace is -1, and only the outcome has a meaning.
@@ -75,10 +75,10 @@ def _find_on_cores(roads: RoadIndex, usual: UsualTimes, waypoints: Waypoints, co
     starts = np.append(np.flatnonzero(~waypoints.joined), size)
     cuts = starts[starts.searchsorted(np.arange(cores + 1) * size // cores)].tolist()
     parts = on_cores(partial(_find, roads, usual, waypoints), list(starmap(slice, pairwise(cuts))))
-    legs = 0
+    hops = 0
     for part in parts:
-        part.step[part.step >= 0] += legs
-        legs += len(part.path)
+        part.step[part.step >= 0] += hops
+        hops += len(part.path)
     return _Found._make(map(np.concatenate, zip(*parts, strict=True)))
 
 

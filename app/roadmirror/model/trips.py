@@ -11,14 +11,14 @@ MIDDLE, FIRST, LAST = range(3)
 
 @dataclass(frozen=True, eq=False)
 class TripFactors:
-    """What turns a leg's mean into its share of a trip's median.
+    """What turns a hop's mean into its share of a trip's median.
 
     A mean holds the rare long waits that most trips escape. Besides, the time between two fixes
     was shared out by speed limits, and only whole trips show where it was really spent.
     """
 
-    segment: Floats  # (N, 3): for any leg, and further for a trip's first and for its last
-    turn: Floats  # by row of the model's turns, on the leg before the turn
+    segment: Floats  # (N, 3): for any hop, and further for a trip's first and for its last
+    turn: Floats  # by row of the model's turns, on the hop before the turn
 
 
 class Detour(NamedTuple):

@@ -68,8 +68,8 @@ class Corridor:
     """A fixed path, timed on the same scale as ``/v1/routes``.
 
     Attributes:
-        segment: ``(legs,)``, in driving order.
-        factor: ``(legs,)``, what turns each segment's mean into its part of the route's time. It
+        segment: ``(hops,)``, in driving order.
+        factor: ``(hops,)``, what turns each segment's mean into its part of the route's time. It
             holds the share of the segment that is driven, the turns at its ends, and the step
             from a sum of means to the route's ``travel_time_s``.
         line: Longitudes and latitudes, or None if the network has no lines.
@@ -83,9 +83,9 @@ class Corridor:
 
     def usual_s(self, model: Model, slots: Ints) -> Floats:
         """The corridor's time in usual traffic, in each of some slots."""
-        legs = len(self.segment)
-        means_s = model.mean_at(np.tile(self.segment, len(slots)), np.repeat(slots, legs))
-        return np.asarray(means_s.reshape(-1, legs) @ self.factor)
+        hops = len(self.segment)
+        means_s = model.mean_at(np.tile(self.segment, len(slots)), np.repeat(slots, hops))
+        return np.asarray(means_s.reshape(-1, hops) @ self.factor)
 
     def passages(self, model: Model, everywhere: pl.DataFrame) -> pl.DataFrame:
         """The passages on the corridor, with two more columns.
@@ -93,8 +93,8 @@ class Corridor:
         ``corridor_s`` is the whole corridor's usual time in the passage's slot, and ``share`` is
         the part of that which is spent on the passage's segment.
         """
-        legs = pl.DataFrame({"segment": self.segment.astype(np.int32), "factor": self.factor})
-        own = everywhere.join(legs.group_by("segment").sum(), on="segment")
+        hops = pl.DataFrame({"segment": self.segment.astype(np.int32), "factor": self.factor})
+        own = everywhere.join(hops.group_by("segment").sum(), on="segment")
         slots, of_row = np.unique(own["slot"].to_numpy(), return_inverse=True)
         return own.with_columns(corridor_s=self.usual_s(model, slots)[of_row]).with_columns(
             share=pl.col("factor") * pl.col("usual_s") / pl.col("corridor_s")
@@ -124,12 +124,12 @@ def _find(model: Model, dispatcher: Dispatcher, request: CorridorRequest, slot: 
     except InputError as error:
         cause = str(error).replace("`segment_ids`", "its segments, as NAME=ID;ID,")
         raise InputError(f"The corridor {request.name!r}: {cause}", error.code) from None
-    length_m, legs_s = route.legs["length_m"], route.legs["mean_travel_time_s"]
+    length_m, hops_s = route.hops["length_m"], route.hops["mean_travel_time_s"]
     if length_m.sum() < 1:
         raise InputError(
             f"The corridor {request.name!r} ends where it starts. Give points further apart."
         )
-    factor = legs_s / model.mean_at(route.segment, slot) * route.travel_time_s / legs_s.sum()
+    factor = hops_s / model.mean_at(route.segment, slot) * route.travel_time_s / hops_s.sum()
     driven = length_m > 0
     return Corridor(
         request.name, route.segment[driven], factor[driven], float(length_m.sum()), route.line

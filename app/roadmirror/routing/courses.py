@@ -16,7 +16,7 @@ class Trace(NamedTuple):
     """The line of a path. A *piece* joins two of its points, and there is at least one."""
 
     points: Floats  # (P + 1, 2): lon and lat
-    leg: Ints  # (P,): which of the path's segments each piece lies on
+    hop: Ints  # (P,): which of the path's segments each piece lies on
     vertex: Ints  # (P,): the point of that segment's line that comes before the piece
 
 
@@ -79,15 +79,15 @@ def _trace(
             return np.empty((0, 2)), np.empty(0, np.int32), np.empty(0, np.int32)
         room += 2 * (first[each + 1] - first[each])
     line, count = np.empty((room, 2)), 0
-    leg_of, vertex_of = np.empty(room, np.int32), np.empty(room, np.int32)
-    for leg, each in enumerate(segment):
+    hop_of, vertex_of = np.empty(room, np.int32), np.empty(room, np.int32)
+    for hop, each in enumerate(segment):
         own = points[first[each] : first[each + 1]]
         along_m, scale = np.zeros(len(own)), metres_per_degree(own[0, 1])
         for at in range(1, len(own)):
             east, north = degrees_east(own[at - 1, 0], own[at, 0]), own[at, 1] - own[at - 1, 1]
             along_m[at] = along_m[at - 1] + np.hypot(east * scale[0], north * scale[1])
-        from_m = along_m[-1] * (start if leg == 0 else 0.0)
-        to_m = along_m[-1] * (end if leg == len(segment) - 1 else 1.0)
+        from_m = along_m[-1] * (start if hop == 0 else 0.0)
+        to_m = along_m[-1] * (end if hop == len(segment) - 1 else 1.0)
         for at in range(len(own) - 1):
             if along_m[at + 1] < from_m or along_m[at] > to_m:
                 continue
@@ -99,8 +99,8 @@ def _trace(
                 lat = np.rint(1e6 * (own[at, 1] + share * (own[at + 1, 1] - own[at, 1]))) / 1e6
                 if not count or lon != line[count - 1, 0] or lat != line[count - 1, 1]:
                     line[count, 0], line[count, 1] = lon, lat
-                    leg_of[count], vertex_of[count], count = leg, at, count + 1
+                    hop_of[count], vertex_of[count], count = hop, at, count + 1
     if count == 1:  # The path ends where it starts.
         line[1, 0], line[1, 1] = line[0, 0], line[0, 1]
-        leg_of[1], vertex_of[1], count = leg_of[0], vertex_of[0], 2
-    return line[:count], leg_of[1:count], vertex_of[1:count]
+        hop_of[1], vertex_of[1], count = hop_of[0], vertex_of[0], 2
+    return line[:count], hop_of[1:count], vertex_of[1:count]

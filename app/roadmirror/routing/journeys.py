@@ -19,12 +19,12 @@ from roadmirror.routing.routes import Planner, Route
 from roadmirror.routing.snapping import Nearby, Stop
 from roadmirror.routing.trees import Tree
 
-_STAGE_CORRELATION = 0.3  # between the errors of any two stages; assumed, not measured
+_LEG_CORRELATION = 0.3  # between the errors of any two legs; assumed, not measured
 _HIGH_Z = NormalDist().inv_cdf(0.9)
 _MOST_DEPARTURES_TRIED = 24
 
 
-class Stage(NamedTuple):
+class Leg(NamedTuple):
     """The trip from one stop to the next. Along given segments, the last three fields are None."""
 
     depart_ms: int
@@ -36,18 +36,18 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Journey:
-    """A trip through one or more stages, each of which leaves when the one before arrives."""
+    """A trip through one or more legs, each of which leaves when the one before arrives."""
 
-    stages: Sequence[Stage]
+    legs: Sequence[Leg]
 
     @cached_property
     def whole(self) -> Route:
-        """The stages as one route. Their medians add up, and their errors partly cancel."""
-        routes = [stage.route for stage in self.stages]
+        """The legs as one route. Their medians add up, and their errors partly cancel."""
+        routes = [leg.route for leg in self.legs]
         if len(routes) == 1:
             return routes[0]
         median_s = sum(route.travel_time_s for route in routes)
-        segment, legs = _joined_legs(routes)
+        segment, hops = _joined_hops(routes)
         return Route(
             travel_time_s=median_s,
             low_s=median_s - _together([route.travel_time_s - route.low_s for route in routes]),
@@ -58,7 +58,7 @@ class Journey:
             beyond_forecast=routes[-1].beyond_forecast,
             closed=any(route.closed for route in routes),
             segment=segment,
-            list_legs=lambda: legs,
+            list_hops=lambda: hops,
             draw=lambda: _joined_line([route.line or [] for route in routes]),
         )
 
@@ -87,14 +87,14 @@ class Dispatcher:
         return self._last[1]
 
     def along(self, segment_ids: list[str], depart_ms: int) -> Journey:
-        return Journey([Stage(depart_ms, self.planner(depart_ms).along(segment_ids))])
+        return Journey([Leg(depart_ms, self.planner(depart_ms).along(segment_ids))])
 
     def through(self, stops: Sequence[Stop], depart_ms: int, *, may_turn: bool = True) -> Journey:
-        """Each stage leaves when the one before arrives, at its median.
+        """Each leg leaves when the one before arrives, at its median.
 
         Unless it ``may_turn`` round at a stop, the vehicle drives on the way that it came.
         """
-        network, stages, onward = self.snapshot.model.network, [], None
+        network, legs, onward = self.snapshot.model.network, [], None
         for origin, goal in pairwise(stops):
             planner = self.planner(depart_ms)
             path = planner.find(origin, goal, onward)
@@ -102,11 +102,11 @@ class Dispatcher:
             segments = path.segment.item(0), path.segment.item(-1)
             shares = path.start.item(0), path.end.item(-1)
             start, end = snaps(network, [origin.point, goal.point], segments, shares)
-            stages.append(Stage(depart_ms, route, path, start, end))
+            legs.append(Leg(depart_ms, route, path, start, end))
             depart_ms += round(1000 * route.travel_time_s)
             if not may_turn:
                 onward = Nearby(path.segment[-1:], path.end[-1:])
-        return Journey(stages)
+        return Journey(legs)
 
 
 def latest_departure(
@@ -136,23 +136,23 @@ def latest_departure(
 
 
 def _together(spreads_s: list[float]) -> float:
-    """The spread of a sum of stages, from their own spreads."""
+    """The spread of a sum of legs, from their own spreads."""
     squares = sum(spread_s**2 for spread_s in spreads_s)
-    return math.sqrt(squares + _STAGE_CORRELATION * (sum(spreads_s) ** 2 - squares))
+    return math.sqrt(squares + _LEG_CORRELATION * (sum(spreads_s) ** 2 - squares))
 
 
-def _joined_legs(routes: Sequence[Route]) -> tuple[Ints, dict[str, Floats]]:
+def _joined_hops(routes: Sequence[Route]) -> tuple[Ints, dict[str, Floats]]:
     """A segment with a stop on it appears once, if the vehicle drives on along it."""
     segment = np.concatenate([route.segment for route in routes])
     first = np.flatnonzero(np.diff(segment, prepend=-1))
     parts = {
-        name: np.concatenate([route.legs[name] for route in routes]) for name in routes[0].legs
+        name: np.concatenate([route.hops[name] for route in routes]) for name in routes[0].hops
     }
-    legs = {name: np.add.reduceat(column, first) for name, column in parts.items()}
+    hops = {name: np.add.reduceat(column, first) for name, column in parts.items()}
     before_s = np.cumsum([0, *(route.travel_time_s for route in routes[:-1])])
     before_s = np.repeat(before_s, [len(route.segment) for route in routes])
-    legs["enter_after_s"] = (parts["enter_after_s"] + before_s)[first]
-    return segment[first], legs
+    hops["enter_after_s"] = (parts["enter_after_s"] + before_s)[first]
+    return segment[first], hops
 
 
 def _joined_line(lines: Sequence[list[list[float]]]) -> list[list[float]]:

@@ -21,7 +21,7 @@ from roadmirror.routing.limits import Limits, closed_when_entered, in_force
 from roadmirror.routing.search import graph_of
 from roadmirror.routing.snapping import Nearby, Point, Stop, roads_near_each
 from roadmirror.routing.timetables import Timetables, last_forecast
-from roadmirror.routing.tree_times import LEG_ROWS, SINCE_S, TreeTimer
+from roadmirror.routing.tree_times import HOP_ROWS, SINCE_S, TreeTimer
 from roadmirror.routing.trees import Tree
 from roadmirror.routing.trip_features import LENGTH_M, MEAN_S
 from roadmirror.routing.trip_times import has_detours, time_trips
@@ -42,15 +42,15 @@ class Route:
     length_m: float
     beyond_forecast: bool  # some segment is reached after the last forecast
     closed: bool  # some segment is closed when it is reached
-    segment: Ints  # (legs,), in driving order
-    # These make ``legs`` and ``line``, which not every caller needs.
-    list_legs: Callable[[], dict[str, Floats]]
+    segment: Ints  # (hops,), in driving order
+    # These make ``hops`` and ``line``, which not every caller needs.
+    list_hops: Callable[[], dict[str, Floats]]
     draw: Callable[[], list[list[float]] | None]
 
     @cached_property
-    def legs(self) -> dict[str, Floats]:
+    def hops(self) -> dict[str, Floats]:
         """By segment, the length and the times of the part driven."""
-        return self.list_legs()
+        return self.list_hops()
 
     @cached_property
     def line(self) -> list[list[float]] | None:
@@ -134,7 +134,7 @@ class Planner:
         mean_s, since_s = trips.sums.item(0, MEAN_S), table[SINCE_S]
         last_slot = self._slot + (self._depart_s + since_s.item(-1)) // self._slot_s
         closed = len(limits) > 0 and self._is_closed(path.segment, since_s)
-        list_legs = partial(_named_legs, table, median_s / max(mean_s, 1e-9))
+        list_hops = partial(_named_hops, table, median_s / max(mean_s, 1e-9))
         if by_ends and has_detours(model):  # The three points have the detours, and the sum not.
             # Delays skew a time upwards, even where its fitted interval reaches farther down.
             mean_s = max(mean_s, median_s, _expected_s(low_s, median_s, high_s))
@@ -148,7 +148,7 @@ class Planner:
             beyond_forecast=last_slot > self._last_forecast,
             closed=closed,
             segment=path.segment,
-            list_legs=list_legs,
+            list_hops=list_hops,
             draw=partial(course, self._network, path.segment, path.start, path.end),
         )
 
@@ -162,9 +162,9 @@ def prepare(snapshot: Snapshot) -> None:
         _ = Planner(snapshot).timetable
 
 
-def _named_legs(table: Floats, pace: float) -> dict[str, Floats]:
+def _named_hops(table: Floats, pace: float) -> dict[str, Floats]:
     """``pace`` turns a sum of means into the share of the trip's median that has passed by then."""
-    return dict(zip(LEG_ROWS, table, strict=True)) | {LEG_ROWS[SINCE_S]: pace * table[SINCE_S]}
+    return dict(zip(HOP_ROWS, table, strict=True)) | {HOP_ROWS[SINCE_S]: pace * table[SINCE_S]}
 
 
 def _expected_s(low_s: float, median_s: float, high_s: float) -> float:

@@ -1,4 +1,4 @@
-"""Times all the paths of a search tree at once, by carrying a trip's sums from leg to leg."""
+"""Times all the paths of a search tree at once, by carrying a trip's sums from hop to hop."""
 
 import mmap
 from typing import NamedTuple
@@ -11,14 +11,14 @@ from roadmirror.engine.readout import Estimates
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.network.derived import part_of
 from roadmirror.routing.trees import Tree
-from roadmirror.routing.trip_features import LENGTH_M, SUMS, Roads, TripSums, add_leg, metres_apart
+from roadmirror.routing.trip_features import LENGTH_M, SUMS, Roads, TripSums, add_hop, metres_apart
 from roadmirror.routing.trip_times import HIGH, MEDIAN, time_trips
 
 # What is expected of a whole segment. The columns are those of ``Estimates`` with the same names.
 _LOW_S, _MEDIAN_S, _HIGH_S, _TYPICAL_S, _MEAN_S, _FACTOR, _DOUBT = range(7)
 _COLUMNS = _DOUBT + 1
-# The rows of a path's table of legs. Only the part of a segment that is driven counts.
-LEG_ROWS = (
+# The rows of a path's table of hops. Only the part of a segment that is driven counts.
+HOP_ROWS = (
     "length_m",
     "enter_after_s",
     "travel_time_s",
@@ -26,9 +26,9 @@ LEG_ROWS = (
     "travel_time_high_s",
     "mean_travel_time_s",
 )
-SINCE_S = LEG_ROWS.index("enter_after_s")
+SINCE_S = HOP_ROWS.index("enter_after_s")
 _KEPT_MIN = 90  # Estimates are kept for the slots of this long after departure.
-_LEGS_AHEAD = 12  # how far ahead a loop over legs prefetches
+_HOPS_AHEAD = 12  # how far ahead a loop over hops prefetches
 
 
 class _Kept(NamedTuple):
@@ -58,12 +58,12 @@ class _Clock(NamedTuple):
 
 
 class _Entering(NamedTuple):
-    """When each leg of a tree is entered, and what is expected of it then."""
+    """When each hop of a tree is entered, and what is expected of it then."""
 
-    since_s: Floats  # (legs,): since departure, by the means of the legs before
-    ahead: Ints  # (legs,): slots since that of departure
-    asked: Ints  # (legs,): its row among the estimates that were last asked for, or -1
-    expected: Floats  # (legs, _COLUMNS)
+    since_s: Floats  # (hops,): since departure, by the means of the hops before
+    ahead: Ints  # (hops,): slots since that of departure
+    asked: Ints  # (hops,): its row among the estimates that were last asked for, or -1
+    expected: Floats  # (hops, _COLUMNS)
 
 
 class TreeTimer:
@@ -88,14 +88,14 @@ class TreeTimer:
         return cells
 
     def drive(self, path: Tree) -> tuple[TripSums, Floats]:
-        """A path's sums in the forecast traffic and then in the usual, and its table of legs."""
-        sums, apart_m, legs = _drive(self._roads, path, self._as_reached(path))
-        return TripSums(sums, apart_m), legs
+        """A path's sums in the forecast traffic and then in the usual, and its table of hops."""
+        sums, apart_m, hops = _drive(self._roads, path, self._as_reached(path))
+        return TripSums(sums, apart_m), hops
 
     def _as_reached(self, tree: Tree) -> _Entering:
-        """Estimate each leg for the slot in which it is entered, which depends on those before.
+        """Estimate each hop for the slot in which it is entered, which depends on those before.
 
-        Each pass settles at least one more leg of each path, and as a rule nearly all of them.
+        Each pass settles at least one more hop of each path, and as a rule nearly all of them.
         """
         snapshot, given = self._snapshot, (self._roads, tree, self._clock, self._kept)
         *columns, segments, slots = _set_off(*given, snapshot.present.mean_s)
@@ -110,11 +110,11 @@ def _set_off(
     roads: Roads, tree: Tree, clock: _Clock, kept: _Kept, guess_s: Floats
 ) -> tuple[Floats, Ints, Ints, Floats, Ints, Ints]:
     """The first pass, with each segment's mean guessed. Returns ``_Entering``, and what to ask."""
-    legs = len(tree.segment)
-    ahead, expected = np.full(legs, -1, np.int32), np.empty((legs, _COLUMNS), np.float32)
-    entering = _Entering(np.zeros(legs), ahead, ahead.copy(), expected)
-    for leg, segment in enumerate(tree.segment):
-        expected[leg, _MEAN_S] = guess_s[np.uint32(segment)]
+    hops = len(tree.segment)
+    ahead, expected = np.full(hops, -1, np.int32), np.empty((hops, _COLUMNS), np.float32)
+    entering = _Entering(np.zeros(hops), ahead, ahead.copy(), expected)
+    for hop, segment in enumerate(tree.segment):
+        expected[hop, _MEAN_S] = guess_s[np.uint32(segment)]
     segments, slots = _enter(roads, tree, clock, kept, entering)
     return entering.since_s, ahead, entering.asked, expected, segments, slots
 
@@ -123,21 +123,21 @@ def _set_off(
 def _go_on(
     roads: Roads, tree: Tree, clock: _Clock, kept: _Kept, entering: _Entering, new: Estimates
 ) -> tuple[Ints, Ints]:
-    """Give the legs the estimates that they asked for, keep those, and make another pass."""
+    """Give the hops the estimates that they asked for, keep those, and make another pass."""
     expected = entering.expected
-    for leg, row in enumerate(entering.asked):
+    for hop, row in enumerate(entering.asked):
         if row < 0:
             continue
-        own = expected[leg]
+        own = expected[hop]
         own[_LOW_S], own[_MEDIAN_S] = new.low_s[row], new.travel_time_s[row]
         own[_HIGH_S], own[_TYPICAL_S] = new.high_s[row], new.typical_s[row]
         own[_MEAN_S], own[_FACTOR], own[_DOUBT] = new.mean_s[row], new.factor[row], new.doubt[row]
-        if entering.ahead[leg] < len(kept.expected):
-            _copy_row(own, kept.expected[entering.ahead[leg], tree.segment[leg]])
-    for leg, row in enumerate(entering.asked):
-        if row >= 0 and entering.ahead[leg] < len(kept.expected):
-            kept.is_known[entering.ahead[leg], tree.segment[leg]] = True
-        entering.asked[leg] = -1
+        if entering.ahead[hop] < len(kept.expected):
+            _copy_row(own, kept.expected[entering.ahead[hop], tree.segment[hop]])
+    for hop, row in enumerate(entering.asked):
+        if row >= 0 and entering.ahead[hop] < len(kept.expected):
+            kept.is_known[entering.ahead[hop], tree.segment[hop]] = True
+        entering.asked[hop] = -1
     return _enter(roads, tree, clock, kept, entering)
 
 
@@ -145,7 +145,7 @@ def _go_on(
 def _enter(
     roads: Roads, tree: Tree, clock: _Clock, kept: _Kept, entering: _Entering
 ) -> tuple[Ints, Ints]:
-    """Find the slot in which each leg is entered. Returns the segments and slots to estimate."""
+    """Find the slot in which each hop is entered. Returns the segments and slots to estimate."""
     segments, slots = np.empty_like(tree.segment), np.empty_like(tree.segment)
     # Among many trees, the row in which each segment was last asked for spares most repeats.
     last_row = np.full(kept.is_known.shape[1], -1, np.int32)
@@ -165,28 +165,28 @@ def _pass_over(
     slots: Ints,
 ) -> int:
     """The loop of ``_enter``. Returns how many rows of ``segments`` and ``slots`` it has filled."""
-    (since_s, ahead, asked, expected), count, last_leg = entering, 0, len(tree.segment) - 1
-    for leg, parent in enumerate(tree.parent):
+    (since_s, ahead, asked, expected), count, last_hop = entering, 0, len(tree.segment) - 1
+    for hop, parent in enumerate(tree.parent):
         if parent >= 0:
-            factor = roads.turns[tree.turn[leg]]["before"] * roads.turns[tree.turn[parent]]["after"]
+            factor = roads.turns[tree.turn[hop]]["before"] * roads.turns[tree.turn[parent]]["after"]
             driven_s = expected[parent, _MEAN_S] * ((1 - tree.start[parent]) * factor)
-            since_s[leg] = since_s[parent] + driven_s
-        slot, segment = int((clock.depart_s + since_s[leg]) / clock.slot_s), tree.segment[leg]
-        if slot == ahead[leg]:
+            since_s[hop] = since_s[parent] + driven_s
+        slot, segment = int((clock.depart_s + since_s[hop]) / clock.slot_s), tree.segment[hop]
+        if slot == ahead[hop]:
             continue
-        ahead[leg], coming = slot, min(leg + _LEGS_AHEAD, last_leg)
+        ahead[hop], coming = slot, min(hop + _HOPS_AHEAD, last_hop)
         prefetch(roads.turns, tree.turn[coming])
         prefetch(kept.expected, (slot * len(last_row) + tree.segment[coming]) * _COLUMNS)
         if slot < len(kept.expected):
             if kept.is_known[slot, segment]:
-                _copy_row(kept.expected[slot, segment], expected[leg])
+                _copy_row(kept.expected[slot, segment], expected[hop])
                 continue
             if last_row[segment] >= 0 and slots[last_row[segment]] == clock.slot + slot:
-                asked[leg] = last_row[segment]
+                asked[hop] = last_row[segment]
                 continue
             last_row[segment] = count
         segments[count], slots[count] = segment, clock.slot + slot
-        asked[leg], count = count, count + 1
+        asked[hop], count = count, count + 1
     return count
 
 
@@ -198,30 +198,30 @@ def _copy_row(expected: Floats, out: Floats) -> None:
 
 @kernel
 def _drive(roads: Roads, path: Tree, entering: _Entering) -> tuple[Floats, Floats, Floats]:
-    """The columns of ``TripSums`` for a path in live and in usual traffic, and its ``LEG_ROWS``."""
+    """The columns of ``TripSums`` for a path in live and in usual traffic, and its ``HOP_ROWS``."""
     live, size = entering.expected, len(path.segment)
-    usual, legs, sums = live.copy(), np.empty((len(LEG_ROWS), size)), np.zeros((2, SUMS))
-    for leg in range(size):
+    usual, hops, sums = live.copy(), np.empty((len(HOP_ROWS), size)), np.zeros((2, SUMS))
+    for hop in range(size):
         for column in (_LOW_S, _MEDIAN_S, _HIGH_S):
-            usual[leg, column] *= live[leg, _TYPICAL_S] / live[leg, _MEDIAN_S]
-        usual[leg, _MEAN_S], usual[leg, _FACTOR] = live[leg, _MEAN_S] / live[leg, _FACTOR], 1
-        ending = path.turn[leg + 1] if leg + 1 < size else -1
-        share = path.end[leg] - path.start[leg]
-        _add_tree_leg(sums[1], roads, path, usual, leg, ending, leg + 1 == size)
-        length_m, mean_s = _add_tree_leg(sums[0], roads, path, live, leg, ending, leg + 1 == size)
-        median_s, low_s, high_s = live[leg, _MEDIAN_S], live[leg, _LOW_S], live[leg, _HIGH_S]
-        legs[0, leg], legs[1, leg], legs[2, leg] = length_m, entering.since_s[leg], share * median_s
-        legs[3, leg], legs[4, leg], legs[5, leg] = share * low_s, share * high_s, mean_s
-    return sums, np.full(2, metres_apart(roads, path.segment[0], path.segment[-1])), legs
+            usual[hop, column] *= live[hop, _TYPICAL_S] / live[hop, _MEDIAN_S]
+        usual[hop, _MEAN_S], usual[hop, _FACTOR] = live[hop, _MEAN_S] / live[hop, _FACTOR], 1
+        ending = path.turn[hop + 1] if hop + 1 < size else -1
+        share = path.end[hop] - path.start[hop]
+        _add_tree_hop(sums[1], roads, path, usual, hop, ending, hop + 1 == size)
+        length_m, mean_s = _add_tree_hop(sums[0], roads, path, live, hop, ending, hop + 1 == size)
+        median_s, low_s, high_s = live[hop, _MEDIAN_S], live[hop, _LOW_S], live[hop, _HIGH_S]
+        hops[0, hop], hops[1, hop], hops[2, hop] = length_m, entering.since_s[hop], share * median_s
+        hops[3, hop], hops[4, hop], hops[5, hop] = share * low_s, share * high_s, mean_s
+    return sums, np.full(2, metres_apart(roads, path.segment[0], path.segment[-1])), hops
 
 
 @kernel
 def _add_up(roads: Roads, tree: Tree, expected: Floats) -> tuple[Floats, Floats]:
     """The columns of ``TripSums``, for the goals that have a path.
 
-    Each goal's own legs are a *branch*: a run of rows that ends with its last leg, and that starts
-    at the origin or forks off an earlier branch. A leg's time depends on the turn that ends it, so
-    at each fork the sums are saved as they stand before the leg that the branches share.
+    Each goal's own hops are a *branch*: a run of rows that ends with its last hop, and that starts
+    at the origin or forks off an earlier branch. A hop's time depends on the turn that ends it, so
+    at each fork the sums are saved as they stand before the hop that the branches share.
     """
     lasts, fork_of, forks, first = tree.last[tree.last >= 0], np.full_like(tree.parent, -1), 0, 0
     for last in lasts:
@@ -246,7 +246,7 @@ def _add_branches(
     sums: Floats,
     apart_m: Floats,
 ) -> None:
-    """The loop of ``_add_up``. ``fork_of`` has each leg's row of the next two arrays, or -1."""
+    """The loop of ``_add_up``. ``fork_of`` has each hop's row of the next two arrays, or -1."""
     first = 0
     for goal, last in enumerate(lasts):
         total, root, shared = sums[goal], tree.segment[first], tree.parent[first]
@@ -254,32 +254,32 @@ def _add_branches(
             root = root_at_fork[fork_of[shared]]
             for column in range(SUMS):
                 total[column] = saved[fork_of[shared], column]
-            _add_tree_leg(total, roads, tree, expected, shared, tree.turn[first], False)
-        for leg in range(first, last + 1):
-            prefetch(roads.segments, tree.segment[min(leg + _LEGS_AHEAD, len(fork_of) - 1)])
-            fork = fork_of[leg]
+            _add_tree_hop(total, roads, tree, expected, shared, tree.turn[first], False)
+        for hop in range(first, last + 1):
+            prefetch(roads.segments, tree.segment[min(hop + _HOPS_AHEAD, len(fork_of) - 1)])
+            fork = fork_of[hop]
             if fork >= 0:
                 root_at_fork[fork] = root
                 for column in range(SUMS):
                     saved[fork, column] = total[column]
-            ending = tree.turn[leg + 1] if leg < last else -1
-            _add_tree_leg(total, roads, tree, expected, leg, ending, leg == last)
+            ending = tree.turn[hop + 1] if hop < last else -1
+            _add_tree_hop(total, roads, tree, expected, hop, ending, hop == last)
         apart_m[goal], first = metres_apart(roads, root, tree.segment[last]), last + 1
 
 
 @borrowing
-def _add_tree_leg(
-    total: Floats, roads: Roads, tree: Tree, expected: Floats, leg: int, ending: int, is_last: bool
+def _add_tree_hop(
+    total: Floats, roads: Roads, tree: Tree, expected: Floats, hop: int, ending: int, is_last: bool
 ) -> tuple[float, float]:
-    """Add a leg to a trip's sums, and return its metres and its mean.
+    """Add a hop to a trip's sums, and return its metres and its mean.
 
     ``ending`` is the turn that ends it, or -1.
     """
-    at = np.uint64(leg)
+    at = np.uint64(hop)
     segment, share, own = tree.segment[at], tree.end[at] - tree.start[at], expected[at]
     turning = roads.turns[tree.turn[at]]["after"] * roads.turns[ending]["before"]
     where = segment, ending, tree.parent[at] < 0, is_last
     length_m, mean_s = share * roads.segments[segment]["length_m"], share * own[_MEAN_S] * turning
     points_s = share * own[_LOW_S], share * own[_MEDIAN_S], share * own[_HIGH_S]
-    add_leg(total, roads, where, length_m, points_s, mean_s, (own[_FACTOR], own[_DOUBT]))
+    add_hop(total, roads, where, length_m, points_s, mean_s, (own[_FACTOR], own[_DOUBT]))
     return length_m, mean_s

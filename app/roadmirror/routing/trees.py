@@ -13,26 +13,26 @@ from roadmirror.routing.turn_graph import RATE, Timetable, TurnGraph, mean_s_at,
 
 
 class Tree(NamedTuple):
-    """The paths from one origin to many goals, which share their first legs.
+    """The paths from one origin to many goals, which share their first hops.
 
-    The legs that a goal shares with no earlier one are consecutive rows, in the order of the
-    goals. Its last leg is always its own. So a tree with one goal is a path, in driving order.
+    The hops that a goal shares with no earlier one are consecutive rows, in the order of the
+    goals. Its last hop is always its own. So a tree with one goal is a path, in driving order.
     """
 
-    segment: Ints  # (legs,), int32 as are the other whole numbers
-    parent: Ints  # (legs,): the leg before, or -1
-    turn: Ints  # (legs,): the row of the model's turn that leads into the leg, or -1
-    start: Floats  # (legs,): the share of the segment at which the leg starts
-    end: Floats  # (legs,): the share at which it ends
-    last: Ints  # (goals,): the leg that ends at each goal, or -1 if no path leads there
+    segment: Ints  # (hops,), int32 as are the other whole numbers
+    parent: Ints  # (hops,): the hop before, or -1
+    turn: Ints  # (hops,): the row of the model's turn that leads into the hop, or -1
+    start: Floats  # (hops,): the share of the segment at which the hop starts
+    end: Floats  # (hops,): the share at which it ends
+    last: Ints  # (goals,): the hop that ends at each goal, or -1 if no path leads there
 
     @classmethod
     def along(cls, segment: Ints, turns: Turns, first: float = 0.0, last: float = 1.0) -> "Tree":
         """The path over some segments, from a share of the first to a share of the last."""
-        segment, legs = np.array(segment, np.int32), np.arange(len(segment), dtype=np.int32)
-        turn, start, end = turns.rows(segment[legs - 1], segment), 0.0 * legs, 0.0 * legs + 1
+        segment, hops = np.array(segment, np.int32), np.arange(len(segment), dtype=np.int32)
+        turn, start, end = turns.rows(segment[hops - 1], segment), 0.0 * hops, 0.0 * hops + 1
         turn[0], start[0], end[-1] = -1, first, last
-        return cls(segment, legs - 1, turn, start, end, legs[-1:])
+        return cls(segment, hops - 1, turn, start, end, hops[-1:])
 
     @classmethod
     def joined(cls, trees: Sequence["Tree"]) -> "Tree":
@@ -68,7 +68,7 @@ def paths(
     end segment that it only touches.
     """
     found, entries = search(graph, times, work, origins, starts, goals, np.inf)
-    room, legs, leg_of = entries + len(origins) + goals.size, 0, work.mark
+    room, hops, hop_of = entries + len(origins) + goals.size, 0, work.mark
     nodes, parent = np.empty(room, np.int32), np.empty(room, np.int32)
     last, ends = np.full(goals.size, -1, np.int32), np.empty(goals.size)
     for goal, best in enumerate(found):
@@ -77,32 +77,32 @@ def paths(
         node, ends[goal] = int(best["node"]), goals.share[best["place"]]
         if ends[goal] == 0 and _driven_before(work, starts, node) != NO_NODE:
             node, ends[goal] = _driven_before(work, starts, node), 1.0
-        # Walk back to the origin, or to a leg that the tree has already.
+        # Walk back to the origin, or to a hop that the tree has already.
         count, at, work.listed[0] = 1, _driven_before(work, starts, node), node
-        while at != NO_NODE and leg_of[at] < 0:
+        while at != NO_NODE and hop_of[at] < 0:
             work.listed[count], count, at = at, count + 1, _driven_before(work, starts, at)
-        before = leg_of[at] if at != NO_NODE else -1
+        before = hop_of[at] if at != NO_NODE else -1
         for step in range(count - 1, -1, -1):
-            nodes[legs], parent[legs] = work.listed[step], before
+            nodes[hops], parent[hops] = work.listed[step], before
             if step:
-                leg_of[nodes[legs]] = legs
-            before, legs = legs, legs + 1
+                hop_of[nodes[hops]] = hops
+            before, hops = hops, hops + 1
         last[goal] = before
 
-    segment, turn = np.empty(legs, np.int32), np.empty(legs, np.int32)
-    start, end = np.zeros(legs), np.ones(legs)
-    for leg in range(legs):
-        node = int(nodes[leg])
+    segment, turn = np.empty(hops, np.int32), np.empty(hops, np.int32)
+    start, end = np.zeros(hops), np.ones(hops)
+    for hop in range(hops):
+        node = int(nodes[hop])
         entering = work.labels[node]["turn"]
-        segment[leg], leg_of[node] = segment_of(work, node), -1
-        turn[leg] = entering if parent[leg] >= 0 else -1
+        segment[hop], hop_of[node] = segment_of(work, node), -1
+        turn[hop] = entering if parent[hop] >= 0 else -1
         if entering < 0:
-            start[leg] = starts[-1 - entering]
+            start[hop] = starts[-1 - entering]
     for goal in range(goals.size):
         if last[goal] >= 0:
             end[last[goal]] = ends[goal]
     wipe(graph, work, entries)
-    return segment, parent[:legs], turn, start, end, last
+    return segment, parent[:hops], turn, start, end, last
 
 
 @kernel
@@ -152,10 +152,10 @@ def _driven_before(work: Workspace, starts: Floats, node: int) -> int:
 
 @kernel
 def _renumber(joined: Tree, sizes: Ints) -> None:
-    """In trees of those sizes that lie end to end, make each number of a leg count from the top."""
+    """In trees of those sizes that lie end to end, make each number of a hop count from the top."""
     first, goals = 0, len(joined.last) // len(sizes)
     for number, size in enumerate(sizes):
-        for legs in (joined.parent[first : first + size], joined.last[number * goals :][:goals]):
-            for at in range(len(legs)):
-                legs[at] += first * (legs[at] >= 0)
+        for hops in (joined.parent[first : first + size], joined.last[number * goals :][:goals]):
+            for at in range(len(hops)):
+                hops[at] += first * (hops[at] >= 0)
         first += size

@@ -1,4 +1,4 @@
-"""All that a trip's time depends on: sums over its legs, its two ends and its departure."""
+"""All that a trip's time depends on: sums over its hops, its two ends and its departure."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,11 +12,11 @@ from roadmirror.model.model import Model
 from roadmirror.model.trips import FIRST, LAST, MIDDLE
 from roadmirror.model.turns import LEFT, RIGHT
 from roadmirror.network.derived import part_of
-from roadmirror.routing.legs import Legs, Paths
+from roadmirror.routing.hops import Hops, Paths
 
-# The columns of a trip's sums. The last three are weighted by each leg's mean seconds.
+# The columns of a trip's sums. The last three are weighted by each hop's mean seconds.
 (
-    LEGS,
+    HOPS,
     LENGTH_M,
     LEFTS,
     RIGHTS,
@@ -44,13 +44,13 @@ SUMS = DOUBT_S + 1
     _LOG_SPEED,
     _LOG_FREE_FLOW_SHARE,
     _LOG_TRIP_FACTOR,
-    _LOG_LEGS_A_SECOND,
+    _LOG_HOPS_A_SECOND,
     _ROOT_LEFTS_A_SECOND,
     _ROOT_RIGHTS_A_SECOND,
     _DIRECTNESS,
     _MOTORWAY_SHARE,
     _BUSYNESS,
-    _WIDTH_IF_SHARED,  # of the interval over the mean, if the legs' errors all went together
+    _WIDTH_IF_SHARED,  # of the interval over the mean, if the hops' errors all went together
     _WIDTH_IF_INDEPENDENT,
     _LOG_OVER_WEEK,  # the usual mean at this hour, over that of the week
     _LOG_WEEK_RANGE,
@@ -99,9 +99,9 @@ class TripSums(NamedTuple):
     apart_m: Floats  # (trips,): the straight line between each one's first and last segment
 
     @classmethod
-    def of(cls, model: Model, paths: Paths, legs: Legs) -> "TripSums":
+    def of(cls, model: Model, paths: Paths, hops: Hops) -> "TripSums":
         roads = part_of(model, Roads.of)
-        return cls(*_add_up(roads, paths.segment, paths.turn, paths.bounds, legs))
+        return cls(*_add_up(roads, paths.segment, paths.turn, paths.bounds, hops))
 
     @classmethod
     def concat(cls, parts: Sequence["TripSums"]) -> "TripSums":
@@ -109,7 +109,7 @@ class TripSums(NamedTuple):
 
 
 class Roads(NamedTuple):
-    """What the sums need of a model, packed so that a leg reads two records from memory."""
+    """What the sums need of a model, packed so that a hop reads two records from memory."""
 
     segments: np.ndarray  # (N,) of ``_SEGMENT``
     turns: np.ndarray  # (T + 1,) of ``_TURN``. The last, which row -1 finds, stands for no turn.
@@ -134,7 +134,7 @@ class Roads(NamedTuple):
 
 
 @borrowing
-def add_leg(
+def add_hop(
     total: Floats,
     roads: Roads,
     where: tuple[int, int, bool, bool],
@@ -143,9 +143,9 @@ def add_leg(
     mean_s: float,
     live: tuple[float, float],
 ) -> None:
-    """Add a leg to a trip's row of sums.
+    """Add a hop to a trip's row of sums.
 
-    ``where`` has the leg's segment, the turn that ends it or -1, and whether it is its trip's first
+    ``where`` has the hop's segment, the turn that ends it or -1, and whether it is its trip's first
     and its last. ``points_s`` has its 10%, 50% and 90% points, and ``live`` its factor and doubt.
     """
     (segment, ending, is_first, is_last), (low_s, median_s, high_s) = where, points_s
@@ -153,7 +153,7 @@ def add_leg(
     trip_factor = road["trip_factor"] * turn["trip_factor"]
     trip_factor *= (road["if_first"] if is_first else 1) * (road["if_last"] if is_last else 1)
     share = length_m / road["length_m"]
-    total[LEGS] += 1
+    total[HOPS] += 1
     total[LENGTH_M] += length_m
     total[LEFTS] += turn["kind"] == LEFT
     total[RIGHTS] += turn["kind"] == RIGHT
@@ -184,17 +184,17 @@ def metres_apart(roads: Roads, first: int, last: int) -> float:
 
 @kernel
 def _add_up(
-    roads: Roads, segment: Ints, turn: Ints, bounds: Ints, legs: Legs
+    roads: Roads, segment: Ints, turn: Ints, bounds: Ints, hops: Hops
 ) -> tuple[Floats, Floats]:
-    """The columns of ``TripSums``. Trip t has the legs ``bounds[t]`` up to ``bounds[t + 1]``."""
+    """The columns of ``TripSums``. Trip t has the hops ``bounds[t]`` up to ``bounds[t + 1]``."""
     sums, apart_m = np.zeros((len(bounds) - 1, SUMS)), np.empty(len(bounds) - 1)
     for trip in range(len(sums)):
         first, last = bounds[trip], bounds[trip + 1] - 1
-        for leg in range(first, last + 1):
-            where = segment[leg], turn[leg], leg == first, leg == last
-            points_s = legs.low_s[leg], legs.median_s[leg], legs.high_s[leg]
-            live = legs.factor[leg], legs.doubt[leg]
-            add_leg(sums[trip], roads, where, legs.length_m[leg], points_s, legs.mean_s[leg], live)
+        for hop in range(first, last + 1):
+            where = segment[hop], turn[hop], hop == first, hop == last
+            points_s = hops.low_s[hop], hops.median_s[hop], hops.high_s[hop]
+            live = hops.factor[hop], hops.doubt[hop]
+            add_hop(sums[trip], roads, where, hops.length_m[hop], points_s, hops.mean_s[hop], live)
         apart_m[trip] = metres_apart(roads, segment[first], segment[last])
     return sums, apart_m
 
@@ -216,7 +216,7 @@ def trip_features(trips: TripSums, depart_period: Floats) -> Floats:
         out[_LOG_SPEED] = np.log(total[LENGTH_M] / usual_s)
         out[_LOG_FREE_FLOW_SHARE] = np.log(total[FREE_FLOW_S] / usual_s)
         out[_LOG_TRIP_FACTOR] = np.log(total[FACTORED_S] / mean_s)
-        out[_LOG_LEGS_A_SECOND] = np.log(total[LEGS] / usual_s)
+        out[_LOG_HOPS_A_SECOND] = np.log(total[HOPS] / usual_s)
         out[_ROOT_LEFTS_A_SECOND] = np.sqrt(total[LEFTS] / usual_s)
         out[_ROOT_RIGHTS_A_SECOND] = np.sqrt(total[RIGHTS] / usual_s)
         out[_DIRECTNESS] = trips.apart_m[trip] / total[LENGTH_M]

@@ -1,6 +1,6 @@
-"""The median of a whole trip and its interval, from the sums over its legs.
+"""The median of a whole trip and its interval, from the sums over its hops.
 
-The legs' distributions are added up, with errors that go together as the history's did. A model
+The hops' distributions are added up, with errors that go together as the history's did. A model
 that has seen whole trips then corrects that a little, but only on roads and days that it knows.
 """
 
@@ -19,7 +19,7 @@ from roadmirror.routing.trip_features import (
     DOWN_S,
     FACTORED_S,
     FREE_FLOW_S,
-    LEGS,
+    HOPS,
     MEAN_S,
     RARE_TURNS_S,
     SKEW_S,
@@ -36,7 +36,7 @@ LOW, MEDIAN, HIGH = range(3)  # the rows of a trip's points: those of 10%, 50% a
 _OF_MEDIAN, _OF_DOWN, _OF_UP = range(3)  # the rows of a correction
 
 # A path of these sizes is timed as a whole trip. A shorter one tends to the sum of its segments.
-LEAST_TRIP_LEGS, LEAST_TRIP_S = 4, 60.0
+LEAST_TRIP_HOPS, LEAST_TRIP_S = 4, 60.0
 MOST_CORRECTION = 0.2  # of the median, in log time
 _LEAST_STRETCH, _MOST_STRETCH = -4, 2  # of each half of the interval, as logs
 
@@ -52,10 +52,10 @@ _RARE_TURN_SHARE = 0.5
 # The rare turns of a best path, as a share of those on drivers' own ways.
 _PLANNED_RARITY = 0.6
 
-# Neighbouring legs' errors agree only weakly, because each has noise of its own. What they do share
+# Neighbouring hops' errors agree only weakly, because each has noise of its own. What they do share
 # is assumed to reach this many segments along the road.
-_SHARED_LEGS = 10.0
-_SHARED_DOUBT = 0.3  # the share of a leg's doubt that the other legs have in common with it
+_SHARED_HOPS = 10.0
+_SHARED_DOUBT = 0.3  # the share of a hop's doubt that the other hops have in common with it
 _TRUSTED_DOUBT = 0.12  # At this mean doubt, the learnt correction has fallen by a factor of e.
 _Z_90 = 1.28
 
@@ -168,7 +168,7 @@ def _stretch(correction: float, trust: float) -> float:
 def _add_detours(points: Floats, sums: Floats, straying: Floats, detour: Detour) -> None:
     """Turn the points of paths into those of trips by their ends, in place.
 
-    The median becomes linear in the path's sums, so that trips add up as their legs do. The
+    The median becomes linear in the path's sums, so that trips add up as their hops do. The
     weights ``straying`` count in full for a fleet that strays as taxis do, and not at all for one
     that keeps to the best paths.
     """
@@ -201,31 +201,31 @@ def _add_assumed_detours(points: Floats, sums: Floats) -> None:
 def _standing(total: Floats) -> tuple[float, float, float]:
     """Three measures of a path, from its row of sums.
 
-    The first runs from 0 for one segment to 1 for a whole trip. The second is its legs' mean doubt.
+    The first runs from 0 for one segment to 1 for a whole trip. The second is its hops' mean doubt.
     The third, from 0 to 1, is the trust in what the model has learnt of trips.
     """
-    by_legs, by_time = (total[LEGS] - 1) / (LEAST_TRIP_LEGS - 1), total[USUAL_S] / LEAST_TRIP_S
-    whole, doubt = min(by_legs, 1) * min(by_time, 1), total[DOUBT_S] / max(total[MEAN_S], 1e-9)
+    by_hops, by_time = (total[HOPS] - 1) / (LEAST_TRIP_HOPS - 1), total[USUAL_S] / LEAST_TRIP_S
+    whole, doubt = min(by_hops, 1) * min(by_time, 1), total[DOUBT_S] / max(total[MEAN_S], 1e-9)
     return whole, doubt, whole * np.exp(-((doubt / _TRUSTED_DOUBT) ** 4))
 
 
 @borrowing
 def _summed(total: Floats, correlation: tuple[float, float]) -> tuple[float, float, float]:
-    """The median of a sum of legs, and its interval's reach down and up in log time.
+    """The median of a sum of hops, and its interval's reach down and up in log time.
 
     Means add up. As independent errors cancel, the median moves up to the mean, and the interval
     grows even.
     """
     adjacent, distant = correlation
-    legs = max((total[DOWN_S] + total[UP_S]) ** 2 / max(total[WIDTH_S2], 1e-18), 1)
-    shared = distant + max(adjacent - distant, 0) * _SHARED_LEGS / (_SHARED_LEGS + max(legs - 2, 0))
-    left = shared + (1 - shared) / legs  # of the variance, if all errors went together
-    # A leg's skew is that of its own waits, which the other legs do not share.
-    median_s = max(total[MEAN_S] - total[SKEW_S] / legs, 1e-9)
+    hops = max((total[DOWN_S] + total[UP_S]) ** 2 / max(total[WIDTH_S2], 1e-18), 1)
+    shared = distant + max(adjacent - distant, 0) * _SHARED_HOPS / (_SHARED_HOPS + max(hops - 2, 0))
+    left = shared + (1 - shared) / hops  # of the variance, if all errors went together
+    # A hop's skew is that of its own waits, which the other hops do not share.
+    median_s = max(total[MEAN_S] - total[SKEW_S] / hops, 1e-9)
     evening_s = (1 - np.sqrt(left)) * (total[UP_S] - total[DOWN_S]) / 2
     down_s = np.sqrt(left) * (total[DOWN_S] + evening_s)
     up_s = np.sqrt(left) * (total[UP_S] - evening_s)
-    # Moving the median up must not carry the 90% point past the sum of the legs' own.
+    # Moving the median up must not carry the 90% point past the sum of the hops' own.
     room_s = total[MEAN_S] - total[SKEW_S] + total[UP_S] - median_s
     up_s = min(up_s, max(room_s * (1 + np.sqrt(left)) / 2, up_s / 2))
     return median_s, -np.log(max(1 - down_s / median_s, 0.01)), np.log1p(up_s / median_s)

@@ -102,7 +102,7 @@ class BatchRequest(BaseModel):
     details: bool = Field(False, strict=True, description="Also give segments and geometry.")
 
 
-class Leg(BaseModel):
+class Leg(BaseModel):  # It is a hop, but clients made from the OpenAPI schema use this name.
     """The part of one segment that is driven: all of it, but for the two ends of a route."""
 
     segment_id: str = Field(examples=["s1"])
@@ -199,11 +199,11 @@ def find_routes(batch: BatchRequest, service: ServiceDep) -> Response:
 
 def _answer(moment: Moment, wanted: RouteRequest, *, details: bool) -> dict[str, Any]:
     journey = wanted.journey(moment)
-    first, last = journey.stages[0], journey.stages[-1]
+    first, last = journey.legs[0], journey.legs[-1]
     summary = moment.departed(first.depart_ms) | _times(journey.whole, first.start, last.end)
     summary["legs"] = [
-        _times(stage.route, stage.start, stage.end) | {"departure": instant(stage.depart_ms)}
-        for stage in journey.stages
+        _times(leg.route, leg.start, leg.end) | {"departure": instant(leg.depart_ms)}
+        for leg in journey.legs
     ]
     return summary | _details(journey.whole, moment.model.network) if details else summary
 
@@ -225,12 +225,12 @@ def _times(route: Route, start: Snap | None, end: Snap | None) -> dict[str, Any]
 
 def _details(route: Route, network: Network) -> dict[str, Any]:
     ids, names = network.ids_of(route.segment), map(network.name_of, route.segment.tolist())
-    columns = ("segment_id", "name", *route.legs)
-    numbers = np.array(list(route.legs.values())).round(3).tolist()
+    columns = ("segment_id", "name", *route.hops)
+    numbers = np.array(list(route.hops.values())).round(3).tolist()
     return {
         "segment_ids": ids,
         "segments": [
-            dict(zip(columns, leg, strict=True)) for leg in zip(ids, names, *numbers, strict=True)
+            dict(zip(columns, hop, strict=True)) for hop in zip(ids, names, *numbers, strict=True)
         ],
         "geometry": route.line and {"type": "LineString", "coordinates": route.line},
     }

@@ -13,7 +13,7 @@ from roadmirror.arrays import Floats, Ints
 from roadmirror.network.geometry import bearing_deg, metres_per_degree, turn_deg
 from roadmirror.network.segments import Network
 from roadmirror.routing.courses import trace
-from roadmirror.routing.journeys import Stage
+from roadmirror.routing.journeys import Leg
 
 _BEARING_OVER_M = 15.0  # A turn's angle is measured over this much road on either side.
 _LEAST_TURN_DEG = 60  # A street that bends less at a junction needs no step.
@@ -48,25 +48,25 @@ def totals(duration_s: float, distance_m: float) -> dict[str, float]:
     return {"duration": seconds, "weight": seconds, "distance": round(float(distance_m), 1)}
 
 
-class Leg:
-    """The stages from one waypoint to the next, as the pieces between the points of their line."""
+class OsrmLeg:
+    """Our legs from one waypoint to the next, as the pieces between the points of their line."""
 
-    def __init__(self, network: Network, stages: Sequence[Stage]) -> None:
-        self._network, self._stages = network, stages
+    def __init__(self, network: Network, legs: Sequence[Leg]) -> None:
+        self._network, self._legs = network, legs
         self._traces = [
             trace(network, path.segment, path.start.item(0), path.end.item(-1))
-            for path in (stage.path for stage in stages)
+            for path in (leg.path for leg in legs)
             if path
         ]
         self.points = joined([each.points for each in self._traces])  # (pieces + 1, 2)
-        self.duration_s = sum(stage.route.travel_time_s for stage in stages)
-        self.distance_m = sum(stage.route.length_m for stage in stages)
+        self.duration_s = sum(leg.route.travel_time_s for leg in legs)
+        self.distance_m = sum(leg.route.length_m for leg in legs)
 
     @cached_property
     def _segment(self) -> Ints:
         """By piece."""
-        both = zip(self._stages, self._traces, strict=True)
-        return np.concatenate([stage.route.segment[each.leg] for stage, each in both])
+        both = zip(self._legs, self._traces, strict=True)
+        return np.concatenate([leg.route.segment[each.hop] for leg, each in both])
 
     @cached_property
     def _place_m(self) -> Floats:
@@ -82,15 +82,15 @@ class Leg:
     def _so_far(self) -> Floats:
         """``(2, pieces + 1)``: the seconds and the metres of the route, up to each point."""
         parts, first = [np.zeros((2, 1))], 0
-        for stage, each in zip(self._stages, self._traces, strict=True):
-            route, drawn_m = stage.route, self._drawn_m[first : first + len(each.points)]
+        for leg, each in zip(self._legs, self._traces, strict=True):
+            route, drawn_m = leg.route, self._drawn_m[first : first + len(each.points)]
             # Where each segment starts along the line, and where the last one ends.
-            joints_m = drawn_m[np.searchsorted(each.leg, np.arange(len(route.segment) + 1))]
-            seconds = np.append(route.legs["enter_after_s"], route.travel_time_s)
-            metres = np.append(0, route.legs["length_m"].cumsum())
+            joints_m = drawn_m[np.searchsorted(each.hop, np.arange(len(route.segment) + 1))]
+            seconds = np.append(route.hops["enter_after_s"], route.travel_time_s)
+            metres = np.append(0, route.hops["length_m"].cumsum())
             own = [np.interp(drawn_m[1:], joints_m, column) for column in (seconds, metres)]
             parts.append(parts[-1][:, -1:] + own)
-            first += len(each.leg)
+            first += len(each.hop)
         return np.hstack(parts)
 
     def annotation(self, names: Sequence[str]) -> dict[str, Any]:

@@ -82,7 +82,7 @@ def _route(moment: Moment, query: Query) -> dict[str, Any]:
         raise OsrmError(f"`waypoints` {remedy}", "InvalidValue")
     may_turn = not query.flag("continue_straight")
     journey = moment.dispatcher.through(query.stops, _depart_ms(moment, query), may_turn=may_turn)
-    parts = [legs.Leg(network, journey.stages[first:end]) for first, end in pairwise(kept)]
+    parts = [legs.OsrmLeg(network, journey.legs[first:end]) for first, end in pairwise(kept)]
 
     route: dict[str, Any] = {"legs": [_leg(query, leg) for leg in parts], "weight_name": "duration"}
     route |= legs.totals(sum(leg.duration_s for leg in parts), sum(leg.distance_m for leg in parts))
@@ -93,11 +93,11 @@ def _route(moment: Moment, query: Query) -> dict[str, Any]:
     answer = {"code": "Ok", "routes": [route]}
     if query.flag("skip_waypoints"):
         return answer
-    places = [journey.stages[0].start, *(journey.stages[at - 1].end for at in kept[1:])]
+    places = [journey.legs[0].start, *(journey.legs[at - 1].end for at in kept[1:])]
     return answer | {"waypoints": [_waypoint(network, query, place) for place in places if place]}
 
 
-def _leg(query: Query, leg: legs.Leg) -> dict[str, Any]:
+def _leg(query: Query, leg: legs.OsrmLeg) -> dict[str, Any]:
     kind = query.options.get("geometries", "polyline")
     steps = leg.steps(kind) if query.flag("steps") else []
     answer: dict[str, Any] = {"steps": steps, "summary": legs.summary(steps) if steps else ""}

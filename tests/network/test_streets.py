@@ -64,7 +64,8 @@ def test_a_stretch_is_lengthened_at_both_ends_along_its_own_street():
     chosen = np.arange(11) == 3
 
     def lengthened(allowed, most):
-        return np.flatnonzero(streets.lengthened(chosen, np.array(allowed), most)).tolist()
+        grown = streets.lengthened(chosen, np.isin(np.arange(11), allowed), most)
+        return np.flatnonzero(grown).tolist()
 
     assert lengthened(range(11), 2) == [1, 2, 3, 4, 5]
     assert lengthened(range(11), 20) == list(range(9))

@@ -80,21 +80,20 @@ def find_slow_stretches(
         sample = np.sort(now.factor[:: len(network) // _MEDIAN_SAMPLE + 1])
         city_ratio = max(float(sample[len(sample) // 2]), 1.0)
 
-    rows = np.flatnonzero((now.factor >= _END_RATIO * city_ratio) & ~closed)
-    lasting = _lasting_ratios(snapshot, votes, rows)
-    least = city_ratio * np.where(jammed[rows], _SEGMENT_RATIO.to_go_on, _SEGMENT_RATIO.to_begin)
-    slow = np.zeros(len(network), bool)
-    slow[rows[lasting[rows] >= least]] = True
+    lasting = _lasting_ratios(snapshot, votes, _END_RATIO * city_ratio)
+    lasting[closed] = 0  # A closed road is part of no stretch.
+    slow = lasting >= _SEGMENT_RATIO.to_begin * city_ratio
+    slow |= jammed & (lasting >= _SEGMENT_RATIO.to_go_on * city_ratio)
 
     findings = []
     if slow.any():
         streets = network.streets
         judge = partial(_street_findings, snapshot, votes, lasting, city_ratio, min_vehicles)
-        ends = rows[lasting[rows] >= _END_RATIO * city_ratio]
+        ends = lasting >= _END_RATIO * city_ratio
         whole = streets.lengthened(streets.with_short_gaps(slow) & ~closed, ends, _END_SEGMENTS)
         findings = judge(whole)
         # A long stretch of mild delay must not hide a queue within it, so cores are judged alone.
-        cores = slow & (lasting >= _CORE_RATIO * city_ratio)
+        cores = lasting >= _CORE_RATIO * city_ratio
         for finding in findings:
             cores[finding.rows] &= not finding.is_strong
         if cores.any():
@@ -104,14 +103,14 @@ def find_slow_stretches(
     return findings
 
 
-def _lasting_ratios(snapshot: Snapshot, votes: Votes, rows: Ints) -> Floats:
-    """Each segment's time over the usual, ``(N,)``, less the noise of any reading on ``rows``.
+def _lasting_ratios(snapshot: Snapshot, votes: Votes, least: float) -> Floats:
+    """Each segment's time over the usual, ``(N,)``. Above ``least``, a reading's noise is removed.
 
     A sensor's reading is served as it is in its own slot. The forecast weighs it against
     the sensor's noise and its earlier readings, and so tells what is likely to last.
     """
     ratios, (pool, first, held) = snapshot.at(0).factor.copy(), votes.lists
-    rows = rows[held[rows] > 0]
+    rows = np.flatnonzero((ratios >= least) & (held > 0))
     rows = rows[pool["count"][first[rows] + held[rows] - 1] > 0]  # Their newest vote is a reading.
     if len(rows):
         slot = snapshot.slot + max(_LASTING_MS // snapshot.model.slot_ms, 1)

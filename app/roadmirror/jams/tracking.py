@@ -76,8 +76,7 @@ def _findings_met(jam: Jam, network: Network, finding_at: dict[str, int]) -> lis
     """The numbers of the findings that overlap the jam or, failing that, that adjoin it."""
     met = finding_at.keys() & jam.segment_ids
     if finding_at and not met and len(rows := jam.rows(network)):
-        onward = network.streets.onward
-        adjoining = np.append(onward[rows[-1]], np.flatnonzero(onward == rows[0]))
+        adjoining = np.array([network.streets.onward[rows[-1]], network.streets.backward[rows[0]]])
         met = finding_at.keys() & network.ids_of(adjoining[adjoining >= 0])
     return sorted({finding_at[segment_id] for segment_id in met})
 

@@ -94,22 +94,30 @@ class Streets:
 
     def with_short_gaps(self, chosen: Bools) -> Bools:
         """Add to a mask ``(N,)`` each short segment, such as a crossing, between two chosen."""
-        gaps = self.onward[chosen & (self.onward >= 0)]
+        gaps = self.onward[np.flatnonzero(chosen)]
+        gaps = gaps[gaps >= 0]
         gaps = gaps[(self.length_m[gaps] <= _LONGEST_GAP_M) & (self.onward[gaps] >= 0)]
         bridged = chosen.copy()
         bridged[gaps[chosen[self.onward[gaps]]]] = True
         return bridged
 
-    def lengthened(self, chosen: Bools, allowed: Ints, most: int) -> Bools:
-        """Add up to ``most`` of the ``allowed`` rows at each end of a mask's stretches."""
-        # The spare last place stands for -1, where a street ends.
-        grown, entered = np.append(chosen, False), np.zeros(len(chosen) + 1, np.bool_)
-        added = np.flatnonzero(chosen)
-        for _ in range(most):
-            entered[self.onward[added]] = True
-            added = allowed[entered[allowed] | grown[self.onward[allowed]]]
-            grown[added] = True
-        return grown[:-1]
+    def lengthened(self, chosen: Bools, allowed: Bools, most: int) -> Bools:
+        """Add up to ``most`` of the ``allowed`` segments at each end of the chosen stretches."""
+        grown, rows = chosen.copy(), np.flatnonzero(chosen)
+        for following in (self.onward, self.backward):
+            added = rows
+            for _ in range(most):
+                added = following[added]
+                added = added[(added >= 0) & allowed[added] & ~chosen[added]]
+                grown[added] = True
+        return grown
+
+    @cached_property
+    def backward(self) -> Ints:
+        """``(N,)``: the segment that each one follows on its street, or -1."""
+        backward, linked = np.full_like(self.onward, -1), np.flatnonzero(self.onward >= 0)
+        backward[self.onward[linked]] = linked
+        return backward
 
     def _street_met(self, row: int, end: int) -> str | None:
         """A street at the segment's start (0) or end (1). Unnamed roads are followed to one."""

@@ -267,14 +267,14 @@ def _backtests(
 
 
 def _play(jobs: Sequence[_Job], progress: Progress) -> list[Backtest]:
-    """Each job's backtest. The longest go first, so that the threads end together."""
-    hops = [int(job.round.cases.sizes.sum()) for job in jobs]
-    advance = _counter(progress, "Backtesting on the history", sum(hops))
+    """Each job's backtest. Those with most solves go first, so that the threads end together."""
+    hops = sum(int(job.round.cases.sizes.sum()) for job in jobs)
+    advance = _counter(progress, "Backtesting on the history", hops)
 
     def play(job: _Job) -> Backtest:
         return backtest(job.model, job.round.evidence, job.round.cases, job.round.asked_ms, advance)
 
-    order = np.argsort(hops)[::-1]
+    order = np.argsort([len(np.unique(job.round.asked_ms)) for job in jobs])[::-1]
     tests = list(in_threads(play, [jobs[at] for at in order]))
     return [tests[at] for at in np.argsort(order)]
 

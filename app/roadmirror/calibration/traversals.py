@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from roadmirror.arrays import Bools, Floats, Ints
+from roadmirror.calibration.threads import side_by_side
 from roadmirror.compiled import kernel
 from roadmirror.model.model import Model
 from roadmirror.observations.batch import Observations
@@ -54,22 +55,13 @@ class Traversals:
         )
         rows = Observations(*(table[name].to_numpy() for name in vars(observations)))
 
-        turn = model.turns.rows(rows.segment, np.roll(rows.segment, -1))
-        meets = (turn >= 0) | (model.network.junctions[rows.segment, 1] < 0)
-        # A row's time may be that of leaving the segment, as ours is, or that of entering it.
-        gap_ms, taken_ms = np.diff(rows.time_ms).astype(np.float32), 1000 * rows.travel_time_s
-        untimed_ms = gap_ms - taken_ms[1:]
-        untimed_ms -= untimed_ms.clip(0, _CUT_SHARE * taken_ms[1:])
-        seam_ms = np.minimum(abs(untimed_ms), abs(gap_ms - taken_ms[:-1]))
-        follows = np.zeros(len(rows), np.bool_)
-        follows[1:] = (np.diff(rows.vehicle) == 0) & meets[:-1] & (seam_ms <= _SEAM_MS)
-        follows &= rows.vehicle != 0
-        turn[~np.roll(follows, -1)] = -1
+        def place_in_time() -> tuple[Ints, Ints, Ints]:
+            slot, calendar = (rows.time_ms // model.slot_ms).astype(np.int32), model.calendar
+            return slot, calendar.periods(slot).astype(np.uint8), calendar.days(slot)
 
-        slot, calendar = (rows.time_ms // model.slot_ms).astype(np.int32), model.calendar
+        links, times = side_by_side(lambda: _links(rows, model), place_in_time)
         counts = _first_votes(rows.vehicle, rows.segment, rows.time_ms, len(model.network))
-        period = calendar.periods(slot).astype(np.uint8)
-        return cls(rows, slot, period, calendar.days(slot), follows, turn, counts)
+        return cls(rows, *times, *links, counts)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -209,8 +201,25 @@ class Trips:
         return self.take(self.lie_in(rows))
 
 
+def _links(rows: Observations, model: Model) -> tuple[Bools, Ints]:
+    """The ``follows`` and ``turn`` of rows that are sorted by vehicle and time."""
+    turn = model.turns.rows(rows.segment, np.roll(rows.segment, -1))
+    meets = (turn >= 0) | (model.network.junctions[rows.segment, 1] < 0)
+    # A row's time may be that of leaving the segment, as ours is, or that of entering it.
+    gap_ms, taken_ms = np.diff(rows.time_ms).astype(np.float32), 1000 * rows.travel_time_s
+    untimed_ms = gap_ms - taken_ms[1:]
+    untimed_ms -= untimed_ms.clip(0, _CUT_SHARE * taken_ms[1:])
+    seam_ms = np.minimum(abs(untimed_ms), abs(gap_ms - taken_ms[:-1]))
+    follows = np.zeros(len(rows), np.bool_)
+    follows[1:] = (np.diff(rows.vehicle) == 0) & meets[:-1] & (seam_ms <= _SEAM_MS)
+    follows &= rows.vehicle != 0
+    turn[~np.roll(follows, -1)] = -1
+    return follows, turn
+
+
 @kernel
 def _first_votes(vehicle: Ints, segment: Ints, time_ms: Ints, size: int) -> Bools:
+    """``Traversals.counts`` for rows sorted by vehicle and time, on ``size`` segments."""
     counts, last = np.empty(len(vehicle), np.bool_), np.full(size, -1)
     for row in range(len(vehicle)):
         before = last[segment[row]]

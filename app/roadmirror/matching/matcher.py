@@ -180,15 +180,15 @@ class Matcher:
         A path can only turn at a junction, but a vehicle can turn anywhere.
         """
         start, end = self.roads.junctions[paths.path].T
-        length_m, turn_m = np.diff(paths.junction_m), paths.junction_m[1:-1]
-        turns = (start[:-1] == end[1:]) & (np.abs(np.diff(length_m)) < 1)
-        turns &= np.diff(paths.path_trace) == 0
-        near_m = _NEAR_END_SHARE * length_m[1:]
+        length_m = np.diff(paths.junction_m)
+        goes_back = (start[:-1] == end[1:]) & (np.abs(np.diff(length_m)) < 1)
+        turns = np.flatnonzero(goes_back & (np.diff(paths.path_trace) == 0))
+        turn_m, back_m = paths.junction_m[turns + 1], length_m[turns + 1]
+        near_m = _NEAR_END_SHARE * back_m
         seen = along_m.searchsorted(turn_m - near_m) < along_m.searchsorted(turn_m + near_m)
-        turns &= ~(seen & (length_m[1:] > _SPUR_M))
+        turns = turns[~(seen & (back_m > _SPUR_M))]
         cut_short = np.zeros(len(paths.path), bool)
-        cut_short[:-1] |= turns
-        cut_short[1:] |= turns
+        cut_short[turns] = cut_short[turns + 1] = True
         return cut_short
 
 

@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -20,8 +21,8 @@ OsmFile: TypeAlias = osmium.io.File | osmium.io.FileBuffer
 
 _WAY_SCHEMA = {
     "way": pl.Int64,
-    "direction": pl.String,
     "name": pl.String,
+    "direction": pl.String,
     "road_class": pl.String,
     "surface": pl.String,
     "lanes": pl.Int16,
@@ -115,16 +116,14 @@ def _read_ways(
         if way.id in seen:  # Joined extracts repeat the ways that they share.
             continue
         tags = dict(way.tags)
-        timed = osm_conditions.timed_way(tags)
-        directions = osm_tags.directions(timed.tags)
-        if not directions:
+        name = tags.pop("name", None) or tags.get("ref")
+        if not (directions := _directions(tuple(tags.items()))):
             if osm_tags.is_bus_road(tags):
                 line = [(node.lon, node.lat) for node in way.nodes if node.location.valid()]
                 bus_roads += [shapely.LineString(line)] if len(line) > 1 else []
             continue
         seen.add(way.id)
-        two_way = len(directions if timed.tags is tags else osm_tags.oneway(tags)) == 2
-        ways += [(way.id, *_describe(tags, timed, one, two_way)) for one in directions]
+        ways += [(way.id, name, *columns) for columns in directions]
         for node in way.nodes:
             location = node.location
             way_ids.append(way.id)
@@ -138,17 +137,26 @@ def _read_ways(
     return pl.DataFrame(ways, _WAY_SCHEMA, orient="row"), points, bus_roads
 
 
+@lru_cache(maxsize=4096)
+def _directions(pairs: tuple[tuple[str, str], ...]) -> tuple[tuple[object, ...], ...]:
+    """Describe each direction that cars may drive. Many ways have the same tags but for a name."""
+    tags = dict(pairs)
+    timed = osm_conditions.timed_way(tags)
+    directions = osm_tags.directions(timed.tags)
+    two_way = len(directions if timed.tags is tags else osm_tags.oneway(tags)) == 2
+    return tuple(_describe(tags, timed, one, two_way) for one in directions)
+
+
 def _describe(
     tags: osm_tags.Tags,
     timed: osm_conditions.TimedWay,
     direction: osm_tags.Direction,
     two_way: bool,
 ) -> tuple[object, ...]:
-    """The columns of ``_WAY_SCHEMA`` after the first, for one direction of a way."""
+    """The columns of ``_WAY_SCHEMA`` after the first two, for one direction of a way."""
     local_only = osm_tags.is_local_only(timed.tags, direction)
     return (
         direction,
-        tags.get("name") or tags.get("ref"),
         tags["highway"],
         tags.get("surface"),
         osm_tags.lanes(tags, direction),

@@ -110,8 +110,9 @@ def _check_seconds(
         return
     table = pl.DataFrame({"vehicle": vehicle, "time_ms": time_ms, "lat": lat, "lon": lon})
     minutes, places = pl.col("time_ms").n_unique(), pl.struct("time_ms", "lat", "lon").n_unique()
-    cut = (pl.col("time_ms") % 60_000 == 0).all() & (places > 1.1 * minutes + 1)
-    vehicles = table.filter(judged).group_by("vehicle").agg(cut=cut).filter("cut")["vehicle"]
+    table = table.filter(judged).filter((pl.col("time_ms") % 60_000 == 0).all().over("vehicle"))
+    cut = places > 1.1 * minutes + 1
+    vehicles = table.group_by("vehicle").agg(cut=cut).filter("cut")["vehicle"]
     rows.reject(
         judged & np.isin(vehicle, vehicles.to_numpy()),
         "lost_seconds",

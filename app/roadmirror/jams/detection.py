@@ -16,7 +16,7 @@ from roadmirror.arrays import Bools, Floats, Ints
 from roadmirror.engine.snapshot import Snapshot
 from roadmirror.engine.votes import Votes
 from roadmirror.jams.jam import Kind
-from roadmirror.jams.witnesses import hear_witnesses
+from roadmirror.jams.witnesses import Witnesses
 from roadmirror.model.calendar import MINUTE_MS
 
 
@@ -139,18 +139,23 @@ def _street_findings(
     if not len(bad):
         return []
     stretches = [rows[bounds[number] : bounds[number + 1]] for number in bad]
-    heard = hear_witnesses(snapshot, votes, stretches, city_ratio, min_vehicles)
+    met = Witnesses(snapshot, votes, stretches, city_ratio).delays()
     log_odds = (
         _LOG_ODDS_CONSTANT
         + _OF_RATIO * np.log(lasting_s[bad] / usual_s[bad] / standing_out)
-        + _OF_MINUTES * heard.minutes_log_ratio
-        + _OF_HOUR * heard.hour_log_ratio
+        + _OF_MINUTES * met.minutes_log_ratio
+        + _OF_HOUR * met.hour_log_ratio
         + _OF_USUAL_TIME * np.log(usual_s[bad])
         + _OF_INCOMING * (told_s[bad] / usual_s[bad]).clip(-_MOST_INCOMING, _MOST_INCOMING)
     )
-    log_odds += _QUEUE_ALLOWANCE * np.log1p(heard.queue_s / _QUEUE_UNIT_S)
+    log_odds += _QUEUE_ALLOWANCE * np.log1p(met.queue_s / _QUEUE_UNIT_S)
+    likely = np.flatnonzero(log_odds >= logit(_CHANCE.to_go_on))
+    if not len(likely):
+        return []
+    bad, stretches = bad[likely], [stretches[at] for at in likely]
+    heard = Witnesses(snapshot, votes, stretches, city_ratio).testimony(min_vehicles)
     is_strong = (worst[bad] >= _WORST_RATIO.to_begin) & (delay_s[bad] >= _DELAY_S.to_begin)
-    is_strong &= log_odds >= logit(_CHANCE.to_begin)
+    is_strong &= log_odds[likely] >= logit(_CHANCE.to_begin)
     return [
         Finding(
             kind="street",
@@ -162,7 +167,7 @@ def _street_findings(
             is_strong=bool(is_strong[at]),
         )
         for at, number in enumerate(bad)
-        if heard.is_enough[at] and log_odds[at] >= logit(_CHANCE.to_go_on)
+        if heard.is_enough[at]
     ]
 
 
@@ -190,7 +195,7 @@ def _city_finding(
     worst = np.flatnonzero(loss_s >= np.partition(loss_s, -size)[-size])
     worst = worst[np.argsort(-loss_s[worst], kind="stable")[:size]]
     rows = rows[worst]
-    heard = hear_witnesses(snapshot, votes, [rows], 1.0, min_vehicles)
+    heard = Witnesses(snapshot, votes, [rows], 1.0).testimony(min_vehicles)
     if not heard.is_enough[0]:
         return []
     finding = Finding(

@@ -27,66 +27,79 @@ class _Memory(NamedTuple):
 _LAST_MINUTES, _LAST_HOUR = _Memory(10, 0.5), _Memory(60, 1.5)
 
 
-class Testimony(NamedTuple):
-    """Each array has a value for each stretch."""
+class Delays(NamedTuple):
+    """How slow the witnesses were. Each array has a value for each stretch."""
 
-    is_enough: Bools  # Enough vehicles were slow, and one of them lately.
-    evidence_ms: Ints  # when the newest slow witness was there
-    minutes_log_ratio: Floats  # of the witnesses' time to the usual, over the last minutes
+    minutes_log_ratio: Floats  # of their time to the usual, over the last minutes
     hour_log_ratio: Floats  # the same over the last hour
     queue_s: Floats  # the time that a witness of the last minutes spent in a queue
 
 
-def hear_witnesses(
-    snapshot: Snapshot, votes: Votes, stretches: list[Ints], city_ratio: float, min_vehicles: int
-) -> Testimony:
-    """Sum up the votes on each stretch.
+class Testimony(NamedTuple):
+    """How many were slow, and when. Each array has a value for each stretch."""
 
-    Votes are judged against their usual time multiplied by ``city_ratio``. A sensor's reading
-    counts as the vehicles that it averages, and its time is told exactly. A vehicle's time is
-    told only as the start of its slot, so that it cannot be followed.
-    """
-    model, count = snapshot.model, len(stretches)
-    rows = np.concatenate(stretches)
-    stretch_of_row = np.repeat(np.arange(count), [len(each) for each in stretches])
-    held, place = _votes_on(votes, rows)
-    age_slots, slot_min = snapshot.slot - held["slot"], model.calendar.slot_min
-    taken_s = np.exp(held["log_time"])
-    expected_s = city_ratio * np.exp(held["log_usual"] + snapshot.evidence.level[held["segment"]])
+    is_enough: Bools  # Enough vehicles were slow, and one of them lately.
+    evidence_ms: Ints  # when the newest slow witness was there
 
-    usual_s = snapshot.present.mean_s[rows] / snapshot.present.factor[rows]
 
-    def total_s(by_vote: Floats, memory: _Memory) -> Floats:
-        """For each stretch, the sum of its segments' usual seconds times their mean value."""
-        weight = np.exp(-age_slots * slot_min / memory.fade_min)
-        weights = np.bincount(place, weight, len(rows)) + memory.prior_votes
-        means = np.bincount(place, weight * by_vote, len(rows)) / weights
-        return np.bincount(stretch_of_row, usual_s * means).astype(float)
+class Witnesses:
+    """The votes on some stretches, judged against their usual time multiplied by ``city_ratio``."""
 
-    ratio = np.minimum(taken_s / expected_s, _MOST_RATIO)
-    log_ratio, whole_s = np.log(ratio), np.bincount(stretch_of_row, usual_s)
+    def __init__(
+        self, snapshot: Snapshot, votes: Votes, stretches: list[Ints], city_ratio: float
+    ) -> None:
+        self._snapshot, self._rows = snapshot, np.concatenate(stretches)
+        self._stretch_of_row = np.repeat(np.arange(len(stretches)), list(map(len, stretches)))
+        self._held, self._place = held, _ = _votes_on(votes, self._rows)
+        level = snapshot.evidence.level[held["segment"]]
+        self._taken_s = np.exp(held["log_time"])
+        self._expected_s = city_ratio * np.exp(held["log_usual"] + level)
+        self._age_min = (snapshot.slot - held["slot"]) * snapshot.model.calendar.slot_min
 
-    counted = age_slots <= max(_COUNTED_MIN / slot_min, _FEWEST_SLOTS)
-    lost_s = taken_s - SLOW_RATIO * expected_s
-    stretch = stretch_of_row[place]
-    slow_readings = counted & (held["count"] > 0) & (lost_s > 0)
-    evidence_ms = np.zeros(count, np.int64)
-    np.maximum.at(evidence_ms, stretch[slow_readings], held["time_ms"][slow_readings])
-    slow_vehicles = np.bincount(stretch, held["count"] * slow_readings, count).astype(np.int64)
+    def delays(self) -> Delays:
+        """Average each segment's votes, and weigh the segments by their usual time."""
+        now, rows, place = self._snapshot.present, self._rows, self._place
+        usual_s = now.mean_s[rows] / now.factor[rows]
 
-    driven = counted & (held["count"] == 0)
-    of_stretch, slot = _slow_drives(stretch[driven], held.compress(driven), lost_s[driven])
-    slow_vehicles += np.bincount(of_stretch, minlength=count)
-    np.maximum.at(evidence_ms, of_stretch, slot * model.slot_ms)
-    fresh_slots = max(_FRESH_MIN / slot_min, _FEWEST_SLOTS)
-    is_fresh = snapshot.slot - evidence_ms // model.slot_ms <= fresh_slots
-    return Testimony(
-        is_enough=(slow_vehicles >= min_vehicles) & is_fresh,
-        evidence_ms=evidence_ms,
-        minutes_log_ratio=total_s(log_ratio, _LAST_MINUTES) / whole_s,
-        hour_log_ratio=total_s(log_ratio, _LAST_HOUR) / whole_s,
-        queue_s=total_s(np.maximum(ratio - _QUEUE_RATIO, 0), _LAST_MINUTES),
-    )
+        def shares_s(memory: _Memory) -> Floats:
+            """For each vote, the part of its segment's usual seconds that it stands for."""
+            weight = np.exp(-self._age_min / memory.fade_min)
+            weights = np.bincount(place, weight, len(rows)) + memory.prior_votes
+            return np.asarray(weight * (usual_s / weights)[place])
+
+        whole_s, stretch = np.bincount(self._stretch_of_row, usual_s), self._stretch_of_row[place]
+        ratio = np.minimum(self._taken_s / self._expected_s, _MOST_RATIO)
+        log_ratio, queued = np.log(ratio), np.maximum(ratio - _QUEUE_RATIO, 0)
+        minutes_s, hour_s = shares_s(_LAST_MINUTES), shares_s(_LAST_HOUR)
+        of_minutes, of_hour, queue_s = (
+            np.bincount(stretch, by_vote, len(whole_s)).astype(float)
+            for by_vote in (minutes_s * log_ratio, hour_s * log_ratio, minutes_s * queued)
+        )
+        return Delays(of_minutes / whole_s, of_hour / whole_s, queue_s)
+
+    def testimony(self, min_vehicles: int) -> Testimony:
+        """Count the slow witnesses.
+
+        A sensor's reading counts as the vehicles that it averages, and its time is told exactly. A
+        vehicle's time is told only as the start of its slot, so that it cannot be followed.
+        """
+        model, held = self._snapshot.model, self._held
+        count, slot_min = self._stretch_of_row[-1] + 1, model.calendar.slot_min
+        counted = self._age_min <= max(_COUNTED_MIN, _FEWEST_SLOTS * slot_min)
+        lost_s = self._taken_s - SLOW_RATIO * self._expected_s
+        stretch = self._stretch_of_row[self._place]
+        slow_readings = counted & (held["count"] > 0) & (lost_s > 0)
+        evidence_ms = np.zeros(count, np.int64)
+        np.maximum.at(evidence_ms, stretch[slow_readings], held["time_ms"][slow_readings])
+        slow_vehicles = np.bincount(stretch, held["count"] * slow_readings, count).astype(np.int64)
+
+        driven = counted & (held["count"] == 0)
+        of_stretch, slot = _slow_drives(stretch[driven], held.compress(driven), lost_s[driven])
+        slow_vehicles += np.bincount(of_stretch, minlength=count)
+        np.maximum.at(evidence_ms, of_stretch, slot * model.slot_ms)
+        fresh_slots = max(_FRESH_MIN / slot_min, _FEWEST_SLOTS)
+        is_fresh = self._snapshot.slot - evidence_ms // model.slot_ms <= fresh_slots
+        return Testimony((slow_vehicles >= min_vehicles) & is_fresh, evidence_ms)
 
 
 def _votes_on(votes: Votes, rows: Ints) -> tuple[np.ndarray, Ints]:

@@ -105,7 +105,7 @@ class Streets:
         """Add up to ``most`` of the ``allowed`` segments at each end of the chosen stretches."""
         grown, rows = chosen.copy(), np.flatnonzero(chosen)
         for following in (self.onward, self.backward):
-            added = rows
+            added: Ints = rows
             for _ in range(most):
                 added = following[added]
                 added = added[(added >= 0) & allowed[added] & ~chosen[added]]

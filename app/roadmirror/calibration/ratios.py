@@ -223,6 +223,7 @@ def _cell(rows: _Rows, groups: _Groups, row: int) -> tuple[np.uint32, np.uint32]
 
 @kernel
 def _seconds_of(rows: _Rows, some: Ints) -> Floats:
+    """The seconds that are expected of the rows numbered in ``some``."""
     seconds = np.empty(len(some), np.float32)
     for at, row in enumerate(some):
         seconds[at] = rows.level[rows.segment[row]] * rows.factor[row]

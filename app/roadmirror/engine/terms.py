@@ -306,6 +306,7 @@ def _fill_votes(
 
 @borrowing
 def _left_after(known: Known, slot: int) -> _Left:
+    """How much of each kind of the present evidence still counts in a later slot."""
     lead_min = _f32((slot - known.slot) * known.slot_min)
     return _Left(
         lead_min,

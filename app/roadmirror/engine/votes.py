@@ -200,6 +200,7 @@ def _copy(old: VoteLists, new: VoteLists, hidden: Vehicles) -> int:
 
 @borrowing
 def is_among(vehicle: int, vehicles: Vehicles) -> bool:
+    """Whether a vehicle is in the set. The binary search has no branch for a processor to guess."""
     ids, low, left = vehicles.ids, 0, len(vehicles.ids)
     if not (left and vehicles.low_bits[vehicle & (_FILTER_SIZE - 1)]):
         return False

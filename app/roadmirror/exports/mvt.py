@@ -204,6 +204,7 @@ def _zigzag(step: int) -> int:
 
 @borrowing
 def _varint_size(number: int) -> int:
+    """The bytes that a number takes in a protocol buffer, at seven bits to each."""
     size = 1
     while number > 127:
         size, number = size + 1, number >> 7
@@ -212,11 +213,13 @@ def _varint_size(number: int) -> int:
 
 @borrowing
 def _field_size(number: int) -> int:
+    """The bytes of a field that holds this number, its one-byte key included."""
     return 1 + _varint_size(number)
 
 
 @borrowing
 def _packed_size(numbers: Ints, count: int) -> int:
+    """The bytes that the first ``count`` numbers take end to end."""
     size = 0
     for index in range(count):
         size += _varint_size(numbers[index])

@@ -229,6 +229,7 @@ def _mark_standstills(
 
 @subroutine
 def _centre(position: Floats, start: int, stop: int) -> tuple[float, float]:
+    """The mean position of the fixes from ``start`` up to ``stop``."""
     x = y = 0.0
     for fix in range(start, stop):
         x, y = x + position[fix, 0], y + position[fix, 1]

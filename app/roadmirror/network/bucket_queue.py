@@ -62,5 +62,6 @@ def take_chain(queue: BucketQueue, bucket: int) -> int:
 
 @borrowing
 def clear(queue: BucketQueue) -> None:
+    """Empty every bucket."""
     for bucket in range(len(queue.first)):
         queue.first[bucket] = END

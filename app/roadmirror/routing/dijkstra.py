@@ -168,11 +168,13 @@ def wipe(graph: TurnGraph, work: Workspace, entries: int) -> None:
 
 @borrowing
 def segment_of(work: Workspace, node: int) -> int:
+    """The segment that a node of the search lies on, whether or not it is an ``origin_node``."""
     return node if node < len(work.state) else node - len(work.state) - 1
 
 
 @borrowing
 def origin_node(work: Workspace, segment: int) -> int:
+    """The extra node that stands for setting out on a segment."""
     return len(work.state) + 1 + segment
 
 
@@ -412,6 +414,7 @@ def _lowered(limit: np.float32, cost: np.float32) -> np.float32:
 
 @borrowing
 def _least_cost(bucket: int) -> np.float32:
+    """The lowest cost that a bucket of the queue can hold."""
     return _f32(bucket) / _BUCKETS_A_SECOND
 
 

@@ -68,6 +68,7 @@ class Paths:
 
 @kernel
 def _turn_factors(turn: Ints, before: Floats, after: Floats) -> Floats:
+    """The loop of ``Paths.turn_factors``. ``before`` and ``after`` have a row for each turn."""
     by_hop = np.ones(len(turn), np.float32)
     for hop in range(len(turn) - 1):  # The last hop of a path has no turn.
         if turn[hop] >= 0:
@@ -80,6 +81,7 @@ def _turn_factors(turn: Ints, before: Floats, after: Floats) -> Floats:
 def _trip_factors(
     segment: Ints, turn: Ints, bounds: Ints, of_segment: Floats, of_turn: Floats
 ) -> Floats:
+    """The loop of ``Paths.trip_factors``. The last two arrays are those of ``TripFactors``."""
     by_hop = np.empty(len(turn), np.float32)
     for hop, at in enumerate(segment):
         by_hop[hop] = of_segment[at, MIDDLE] * (of_turn[turn[hop]] if turn[hop] >= 0 else 1)

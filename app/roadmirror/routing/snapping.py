@@ -228,6 +228,7 @@ def _nearest_of_each_segment(
 
 @borrowing
 def _runs_as_wanted(east: float, north: float, stop: Floats) -> bool:
+    """Whether a road that runs this way lies within the range of bearings that a stop allows."""
     if stop[_RANGE_DEG] >= 180:
         return True
     off_deg = turn_deg(stop[_BEARING_DEG], bearing_deg(east, north))

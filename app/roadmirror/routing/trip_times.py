@@ -161,6 +161,7 @@ def trip_points(
 
 @borrowing
 def _stretch(correction: float, trust: float) -> float:
+    """The factor on one half of an interval, from a learnt log correction and the trust in it."""
     return float(np.exp(trust * min(max(correction, _LEAST_STRETCH), _MOST_STRETCH)))
 
 

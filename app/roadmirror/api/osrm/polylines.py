@@ -22,6 +22,7 @@ def encode(points: Floats, decimals: int) -> str:
 
 @kernel
 def _characters(points: Floats, scale: float) -> Ints:
+    """The bytes of an encoded polyline, from ``(points, 2)`` longitudes and latitudes."""
     text, size = np.empty(points.size * _MOST_CHUNKS, np.uint8), 0
     before = np.zeros(2, np.int64)
     for point in points:
